@@ -1,0 +1,66 @@
+"""Optimization on Riemannian manifolds in JAX."""
+
+from riemannjax import problems
+from riemannjax.certificate import Certificate, Verdict, certify
+from riemannjax.checks import Check, check_gradient, check_hessian, check_manifold
+from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.manifolds.flat import AffineSubspace, Euclidean
+from riemannjax.manifolds.hyperbolic import Hyperbolic
+from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.product import Power, Product
+from riemannjax.manifolds.rotations import SpecialOrthogonal
+from riemannjax.manifolds.spd import SPD
+from riemannjax.manifolds.sphere import Oblique, Sphere
+from riemannjax.manifolds.stiefel import Grassmann, Stiefel
+from riemannjax.objective import Objective
+from riemannjax.solvers.arc import ARC
+from riemannjax.solvers.conjugate_gradient import ConjugateGradient
+from riemannjax.solvers.driver import minimize
+from riemannjax.solvers.gradient_descent import GradientDescent
+from riemannjax.solvers.lbfgs import LBFGS
+from riemannjax.solvers.solution import ConvergenceError, Solution
+from riemannjax.solvers.solver import Solver
+from riemannjax.solvers.state import State, Status, StepKind
+from riemannjax.solvers.trust_regions import TrustRegions
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARC",
+    "LBFGS",
+    "SPD",
+    "AffineSubspace",
+    "Certificate",
+    "Check",
+    "ConjugateGradient",
+    "ConvergenceError",
+    "Euclidean",
+    "GradientDescent",
+    "Grassmann",
+    "Hyperbolic",
+    "Manifold",
+    "Objective",
+    "Oblique",
+    "Power",
+    "Product",
+    "Solution",
+    "Solver",
+    "SpecialOrthogonal",
+    "Sphere",
+    "State",
+    "Status",
+    "StepKind",
+    "Stiefel",
+    "TrustRegions",
+    "Verdict",
+    "certify",
+    "check_gradient",
+    "check_hessian",
+    "check_manifold",
+    "grad",
+    "hvp",
+    "minimize",
+    "problems",
+    "pullback",
+    "value_and_grad",
+]

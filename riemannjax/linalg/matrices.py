@@ -1,0 +1,57 @@
+"""Matrix products at full precision, and the parts of a matrix."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+Matrix = Inexact[Array, "rows columns"]
+Square = Inexact[Array, "n n"]
+
+# Up to this size a product written out fuses with its neighbours, and beats a library call.
+_WRITTEN_OUT = 4
+
+
+def _product(a: Matrix, b: Matrix) -> Matrix:
+    if max(*a.shape, *b.shape) <= _WRITTEN_OUT:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    # The default is TF32 on GPUs and bfloat16 on TPUs, which would break orthonormality.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matmul(*factors: Matrix) -> Matrix:
+    """The product of matrices, from left to right."""
+    return functools.reduce(_product, factors)
+
+
+def adjoint(a: Matrix) -> Matrix:
+    """The conjugate transpose."""
+    return jnp.conj(a).T
+
+
+def gram(a: Matrix, b: Matrix) -> Matrix:
+    """aᴴb."""
+    return matmul(adjoint(a), b)
+
+
+def sym(a: Square) -> Square:
+    """The symmetric (Hermitian) part."""
+    return (a + adjoint(a)) / 2
+
+
+def skew(a: Square) -> Square:
+    """The skew-symmetric (skew-Hermitian) part."""
+    return (a - adjoint(a)) / 2
+
+
+def identity_like(a: Matrix) -> Square:
+    """The identity with as many columns as `a`, in its dtype."""
+    return jnp.eye(a.shape[1], dtype=a.dtype)
+
+
+def expm(a: Square) -> Square:
+    """The exponential of a general matrix."""
+    with jax.default_matmul_precision("highest"):
+        return jax.scipy.linalg.expm(a, max_squarings=32)

@@ -1,0 +1,60 @@
+"""The logarithm of a rotation matrix, accurate at every angle up to a half turn."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import Square, identity_like, matmul, skew, sym
+from riemannjax.linalg.orthonormal import newton_schulz, polar
+from riemannjax.linalg.scalar_functions import angle_over_sine
+from riemannjax.linalg.spectral import ScalarFunction, matrix_function
+
+ANGLE_OVER_SINE = ScalarFunction(angle_over_sine)
+
+
+@jax.custom_jvp
+def _log(rotation: Square) -> Square:
+    """In each invariant plane the rotation is cos θ·I + sin θ·J, and its logarithm is θJ.
+
+    That is (θ / sin θ) times the skew part, except near a half turn, where sin θ vanishes. There
+    it is πJ − (π − θ)J, with J the polar factor of the skew part.
+    """
+    n = len(rotation)
+    cosines, basis = jnp.linalg.eigh(sym(rotation))
+    sines = skew(matmul(basis.T, rotation, basis))
+
+    # Split the spectrum at its widest gap in [−1, 0], so that no plane is torn in two.
+    gaps = jnp.diff(jnp.clip(cosines, -1, 0), prepend=-1.0, append=0.0)
+    wide = jnp.arange(n) < jnp.argmax(gaps)
+    both_wide = wide[:, None] & wide[None, :]
+    ratios = jnp.where(wide, -1, 1).astype(rotation.dtype) * angle_over_sine(
+        jnp.where(wide, -cosines, cosines)
+    )
+    logarithm = jnp.where(wide[:, None] == wide[None, :], sines * ratios, 0)
+
+    # At an exact half turn any J will do: `pairing` breaks the tie, and fills the other planes.
+    even = n - n % 2
+    pairing = jnp.kron(jnp.eye(n // 2, dtype=sines.dtype), jnp.array([[0, -1], [1, 0]], sines.dtype))
+    nudged = sines[:even, :even] + 1.37 * vectors.epsilon(rotation) * pairing
+    turn = newton_schulz(jnp.where(both_wide[:even, :even], nudged, pairing), skew)
+    logarithm += jnp.where(both_wide, jnp.pi * jnp.pad(turn, (0, n % 2)), 0)
+    return skew(matmul(basis, logarithm, basis.T))
+
+
+def _smooth_log(rotation: Square) -> Square:
+    """The same by way of the square root: smooth, but less accurate close to a half turn."""
+    root = polar(identity_like(rotation) + rotation)
+    return 2 * skew(matmul(skew(root), matrix_function(ANGLE_OVER_SINE, root)))
+
+
+@_log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
+    return _log(*primals), jax.jvp(_smooth_log, primals, tangents)[1]
+
+
+@jax.jit
+def rotation_log(rotation: Square) -> Square:
+    """A skew-symmetric matrix of least norm whose exponential is `rotation`."""
+    return _log(rotation) if len(rotation) > 1 else jnp.zeros_like(rotation)

@@ -1,0 +1,150 @@
+"""Arithmetic on pytrees of real or complex arrays, seen as real vectors."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from riemannjax._types import Operator, Real, Tangent
+
+add = optax.tree.add
+subtract = optax.tree.sub
+zeros_like = optax.tree.zeros_like
+
+
+class Space(NamedTuple):
+    """All that an inner solver knows of a tangent space."""
+
+    inner: Callable[[Tangent, Tangent], Array]
+    #: Removes the normal component that round-off adds to a vector.
+    project: Operator
+    dim: int
+
+    def norm(self, v: Tangent) -> Array:
+        """The norm of a vector of moderate size."""
+        return jnp.sqrt(self.inner(v, v))
+
+
+def real_dtype(tree: Any) -> jnp.dtype:
+    """The floating-point type of the tree's real and imaginary parts."""
+    return jnp.finfo(jnp.result_type(jax.tree.leaves(tree)[0])).dtype
+
+
+def epsilon(tree: Any) -> float:
+    """The machine epsilon of the tree's precision."""
+    return float(jnp.finfo(real_dtype(tree)).eps)
+
+
+def tiny(tree: Any) -> float:
+    """The least normal number of the tree's precision."""
+    return float(jnp.finfo(real_dtype(tree)).tiny)
+
+
+def is_single(tree: Any) -> bool:
+    """Whether the tree is float32 or complex64."""
+    return real_dtype(tree) == jnp.float32
+
+
+def cast_floats(tree: Any, dtype: Any) -> Any:
+    """Bring real and complex leaves to the precision `dtype`. Integers stay as they are."""
+
+    def cast(leaf: Any) -> Any:
+        if jnp.iscomplexobj(leaf):
+            return jnp.asarray(leaf, complex_dtype(dtype))
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def complex_dtype(dtype: Any) -> Any:
+    """The complex type with the precision of `dtype`."""
+    return jnp.complex64 if jnp.finfo(dtype).bits == 32 else jnp.complex128
+
+
+def scale(factor: Real, v: Any) -> Any:
+    """factor·v, in the dtype of v."""
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, v)
+
+
+def add_scaled(u: Any, factor: Real, v: Any) -> Any:
+    """u + factor·v."""
+    return add(u, scale(factor, v))
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two trees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def conjugate(v: Any) -> Any:
+    """The complex conjugate."""
+    return jax.tree.map(jnp.conj, v)
+
+
+def total(scalars: Any) -> Array:
+    """The sum of a tree of scalars."""
+    return functools.reduce(operator.add, jax.tree.leaves(scalars))
+
+
+def largest(scalars: Any) -> Array:
+    """The greatest of a tree of scalars."""
+    return functools.reduce(jnp.maximum, jax.tree.leaves(scalars))
+
+
+def dot(u: Any, v: Any) -> Array:
+    """The Euclidean inner product Re⟨u, v⟩."""
+    return total(jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), u, v))
+
+
+def max_abs(v: Any) -> Array:
+    """The greatest modulus of an entry."""
+    return largest(jax.tree.map(lambda leaf: jnp.max(jnp.abs(leaf), initial=0), v))
+
+
+def all_finite(v: Any) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return functools.reduce(operator.and_, [jnp.isfinite(a).all() for a in jax.tree.leaves(v)])
+
+
+def reciprocal(value: Array) -> Array:
+    """1/value, and 0 at 0."""
+    zero = value == 0
+    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, value))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with value and derivatives 0 where `value` is not positive."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def norm(v: Any, inner: Callable[[Any, Any], Array] = dot) -> Array:
+    """The norm, free of overflow and underflow in the square, with derivative 0 at 0."""
+    size = jnp.clip(lax.stop_gradient(max_abs(v)), tiny(v), 1 / tiny(v))
+    scaled = scale(1 / size, v)
+    return size * safe_sqrt(inner(scaled, scaled))
+
+
+def adjoint_of(linear: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """The adjoint under `dot` of a real-linear map whose inputs look like `like`."""
+    _, pull_back = jax.vjp(linear, zeros_like(like))
+    return lambda v: conjugate(pull_back(conjugate(v))[0])
+
+
+def gradient_of(function: Callable[[Any], Array]) -> Callable[[Any], Any]:
+    """The gradient under `dot`. For complex inputs, `jax.grad` returns its conjugate."""
+    return lambda v: conjugate(jax.grad(function)(v))
+
+
+def random_normal(key: Array, like: Any) -> Any:
+    """A Gaussian tree with the shapes and dtypes of `like`, isotropic under `dot`."""
+    leaves, structure = jax.tree.flatten(like)
+    keys = [key] if len(leaves) == 1 else jax.random.split(key, len(leaves))
+    pairs = zip(keys, leaves, strict=True)
+    return structure.unflatten([jax.random.normal(k, a.shape, a.dtype) for k, a in pairs])

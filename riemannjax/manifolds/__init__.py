@@ -1,0 +1,1 @@
+"""Manifolds: the interface, then one family a file. Import them from `riemannjax`."""

@@ -1,0 +1,66 @@
+"""Turning what a user passes as a point into arrays that fit a manifold."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemannjax._types import Point, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold
+
+
+def as_point(manifold: Manifold, x: Any, name: str = "x") -> Point:
+    """Check the structure and shapes of x, and give its leaves one floating-point precision."""
+    template = jax.eval_shape(lambda: manifold.random_point(jax.random.key(0)))
+    return _conform(manifold, template, x, name, None)
+
+
+def as_tangent(manifold: Manifold, x: Point, v: Any, name: str = "v") -> Tangent:
+    """The same for a tangent vector, in the precision of the point x."""
+    template = jax.eval_shape(manifold.zero_tangent, x)
+    return _conform(manifold, template, v, name, vectors.real_dtype(x))
+
+
+def as_jit_argument(manifold: Manifold, x: Any, name: str = "x") -> Point:
+    """Convert lists now, since `jit` would trace them number by number. Arrays can wait."""
+    ready = all(isinstance(a, jax.Array | np.ndarray) and a.ndim > 0 for a in jax.tree.leaves(x))
+    return x if ready else as_point(manifold, x, name)
+
+
+def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: Any) -> Any:
+    owner = type(manifold).__name__
+    expected, structure = jax.tree.flatten_with_path(template)
+    try:
+        parts = structure.flatten_up_to(given)
+        arrays = [jnp.asarray(part) for part in parts]
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(lambda leaf: f"array of shape {leaf.shape}", template)
+        raise TypeError(
+            f"{name} does not fit {owner}: expected {shapes}, got {jax.tree.structure(given)}."
+        ) from error
+
+    if dtype is None:
+        # Python numbers and integers adopt the precision of the floating-point arrays.
+        precisions = {
+            jnp.finfo(array.dtype).dtype
+            for part, array in zip(parts, arrays, strict=True)
+            if jnp.issubdtype(array.dtype, jnp.inexact)
+            and any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(part))
+        } or {jnp.result_type(float)}
+        dtype = precisions.pop()
+        if precisions or dtype not in (jnp.float32, jnp.float64):
+            found = sorted(map(str, [dtype, *precisions]))
+            raise TypeError(f"{name} must be all float32 or all float64, got {' and '.join(found)}.")
+
+    leaves = []
+    for (path, wanted), array in zip(expected, arrays, strict=True):
+        label = name + jax.tree_util.keystr(path)
+        if array.shape != wanted.shape:
+            raise ValueError(f"{label} has shape {array.shape}, but {owner} expects {wanted.shape}.")
+        is_complex = jnp.issubdtype(wanted.dtype, jnp.complexfloating)
+        if jnp.iscomplexobj(array) and not is_complex:
+            raise TypeError(f"{label} is {array.dtype}, but {owner} expects real numbers.")
+        leaves.append(jnp.asarray(array, vectors.complex_dtype(dtype) if is_complex else dtype))
+    return structure.unflatten(leaves)

@@ -1,0 +1,66 @@
+"""What a metric given only as an inner product needs solved.
+
+These serve users' manifolds. The built-in ones have closed forms.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from riemannjax._types import Operator, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import matmul
+
+
+def _lowering(space: vectors.Space) -> Operator:
+    """PᵀGP, for the projection P and the metric's matrix G."""
+
+    def half_square(v: Tangent) -> Array:
+        tangent = space.project(v)
+        return space.inner(tangent, tangent) / 2
+
+    return vectors.gradient_of(half_square)
+
+
+def raise_index(space: vectors.Space, covector: Tangent) -> Tangent:
+    """The tangent vector that represents a covector, by conjugate gradients."""
+    restrict = vectors.adjoint_of(space.project, covector)
+    lower = _lowering(space)
+    probe = space.project(jax.tree.map(jnp.ones_like, covector))
+    weight = space.inner(probe, probe) * vectors.reciprocal(vectors.dot(probe, probe))
+    weight = jax.lax.stop_gradient(jnp.where(weight > 0, weight, 1))
+
+    def definite(v: Tangent) -> Tangent:
+        # The second term acts on normal directions only. Without it round-off there would grow.
+        normal = vectors.subtract(v, space.project(v))
+        return vectors.add_scaled(lower(v), weight, vectors.subtract(normal, restrict(normal)))
+
+    def solve(operator: Operator, right: Tangent) -> Tangent:
+        size = vectors.norm(right)
+        unit = vectors.scale(vectors.reciprocal(size), right)
+        solution, _ = jax.scipy.sparse.linalg.cg(operator, unit, tol=vectors.epsilon(right))
+        return vectors.scale(size, solution)
+
+    return space.project(jax.lax.custom_linear_solve(definite, restrict(covector), solve, solve))
+
+
+def gaussian(key: Array, space: vectors.Space, zero: Tangent) -> Tangent:
+    """A standard normal tangent vector, from the eigenvectors of the metric's dense matrix."""
+    parts = jax.tree.map(lambda leaf: jnp.stack([leaf.real, leaf.imag]), zero)
+    flat, unravel = ravel_pytree(parts)
+
+    def tangent(coordinates: Array) -> Tangent:
+        def join(pair: Array, leaf: Array) -> Array:
+            return jax.lax.complex(*pair) if jnp.iscomplexobj(leaf) else pair[0]
+
+        return space.project(jax.tree.map(join, unravel(coordinates), zero))
+
+    def half_square(coordinates: Array) -> Array:
+        v = tangent(coordinates)
+        return space.inner(v, v) / 2
+
+    eigenvalues, basis = jnp.linalg.eigh(jax.hessian(half_square)(flat))
+    first = len(flat) - space.dim
+    weights = jax.random.normal(key, (space.dim,), flat.dtype) / jnp.sqrt(eigenvalues[first:])
+    return tangent(matmul(basis[:, first:], weights[:, None])[:, 0])

@@ -1,0 +1,180 @@
+"""The interface of a manifold, with every default that follows from a few methods."""
+
+import abc
+import functools
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._pytree import Frozen
+from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import general_metric
+
+
+class MissingOperationError(NotImplementedError, TypeError):
+    """A manifold was asked for an operation that it does not have."""
+
+
+class Manifold(Frozen, abc.ABC):
+    """A Riemannian manifold, as a frozen pytree.
+
+    To write your own, subclass this and declare fields as in a dataclass, with no decorator:
+    those annotated `int`, `bool` or `str` are static, and the others are leaves. Define `dim`,
+    `random_point`, `project` and `retract`. The metric is that of the ambient space unless you
+    define `inner`. `riemannjax.check_manifold` tests the result.
+
+    Every method takes one point at a time.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The dimension over the real numbers."""
+
+    @abc.abstractmethod
+    def random_point(self, key: Array) -> Point:
+        """A random point, in JAX's default precision."""
+
+    @abc.abstractmethod
+    def project(self, x: Point, v: Ambient) -> Tangent:
+        """The orthogonal projection of an ambient vector onto the tangent space at x."""
+
+    @abc.abstractmethod
+    def retract(self, x: Point, v: Tangent) -> Point:
+        """The point reached from x by the step v."""
+
+    # Points
+
+    def nearest(self, y: Ambient) -> Point:
+        """The point that an ambient array stands for. The default is `retract(y, 0)`."""
+        return self.retract(y, self.zero_tangent(y))
+
+    def defect(self, x: Point) -> Array:
+        """How far x is from meeting the constraints, relative to its size; 0 on the manifold."""
+        moved = vectors.max_abs(vectors.subtract(self.nearest(x), x))
+        return moved / jnp.maximum(1, vectors.max_abs(x))
+
+    def contains(self, x: Point) -> Array:
+        """Whether x lies on the manifold, up to the square root of the machine epsilon."""
+        defect = self.defect(x)
+        return jnp.isfinite(defect) & (defect <= vectors.epsilon(defect) ** 0.5)
+
+    # Tangent vectors
+
+    def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        """The metric at x."""
+        return vectors.dot(u, v)
+
+    def norm(self, x: Point, v: Tangent) -> Array:
+        """The length of v. Its derivative at v = 0 is 0."""
+        return vectors.norm(v, functools.partial(self.inner, x))
+
+    def zero_tangent(self, x: Point) -> Tangent:
+        """The zero vector. Define it where tangent vectors are not shaped like points."""
+        return vectors.zeros_like(x)
+
+    def to_tangent(self, x: Point, v: Tangent) -> Tangent:
+        """Project arrays shaped like a tangent vector. The default is `project`."""
+        return self.project(x, v)
+
+    def gaussian_tangent(self, key: Array, x: Point) -> Tangent:
+        """A tangent vector with independent standard normal coordinates in an orthonormal basis."""
+        if self._defines("inner"):
+            return general_metric.gaussian(key, self.tangent_space(x), self.zero_tangent(x))
+        return self.to_tangent(x, standard_normal(key, self.zero_tangent(x)))
+
+    def random_tangent(self, key: Array, x: Point) -> Tangent:
+        """A tangent vector of unit norm, uniform on the metric's unit sphere."""
+        # A Gaussian that falls nearly normal to the manifold needs its second projection.
+        v = self.to_tangent(x, self.gaussian_tangent(key, x))
+        return vectors.scale(vectors.reciprocal(self.norm(x, v)), v)
+
+    def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
+        """Carry v linearly from the tangent space at x to that at y. The default projects."""
+        return self.to_tangent(y, v)
+
+    def tangent_space(self, x: Point) -> vectors.Space:
+        """The inner product and the projection at x, for solvers of linear problems."""
+        return vectors.Space(
+            functools.partial(self.inner, x), functools.partial(self.to_tangent, x), self.dim
+        )
+
+    # Geodesics
+
+    def exp(self, x: Point, v: Tangent) -> Point:
+        """The end of the geodesic that leaves x with velocity v and runs for unit time."""
+        self._lacks("exp")
+
+    def log(self, x: Point, y: Point) -> Tangent:
+        """A shortest tangent vector v with exp(x, v) = y."""
+        self._lacks("log")
+
+    def squared_dist(self, x: Point, y: Point) -> Array:
+        """The squared geodesic distance. It is smooth at x = y, unlike `dist`."""
+        if not self._defines("log"):
+            self._lacks("dist or squared_dist")
+        v = self.log(x, y)
+        return self.inner(x, v, v)
+
+    def dist(self, x: Point, y: Point) -> Array:
+        """The geodesic distance. Its derivative at x = y is 0."""
+        return vectors.safe_sqrt(self.squared_dist(x, y))
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        """A lower and an upper bound on the sectional curvatures."""
+        self._lacks("curvature_bounds")
+
+    @property
+    def curvature_derivative_bound(self) -> Real:
+        """A bound on the covariant derivative of the curvature tensor; 0 on symmetric spaces."""
+        self._lacks("curvature_derivative_bound")
+
+    def typical_distance(self, x: Point) -> Real:
+        """The length over which a cost may be expected to change. Solvers size a first step by it."""
+        return 1.0 if self._defines("inner") else jnp.maximum(1, vectors.norm(x))
+
+    # Derivatives. To second order, a geodesic is x + velocity(x, v) + acceleration(x, v) / 2.
+
+    def velocity(self, x: Point, v: Tangent) -> Ambient:
+        """The rate at which the arrays of x change along v."""
+        if not self._defines("to_tangent"):
+            return v
+        return jax.jvp(functools.partial(self.retract, x), (self.zero_tangent(x),), (v,))[1]
+
+    def acceleration(self, x: Point, v: Tangent) -> Ambient:
+        """The second derivative of the arrays of x along the geodesic with velocity v.
+
+        With the ambient metric this follows from `project`. Otherwise it is taken from `retract`,
+        which must then be of second order for Hessians to be exact away from critical points.
+        """
+        if not (self._defines("inner") or self._defines("to_tangent")):
+            return jax.jvp(lambda y: self.project(y, v), (x,), (v,))[1]
+
+        def moving(s: Tangent) -> Ambient:
+            return jax.jvp(functools.partial(self.retract, x), (s,), (v,))[1]
+
+        return jax.jvp(moving, (self.zero_tangent(x),), (v,))[1]
+
+    def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
+        """The tangent vector g with inner(x, g, v) = Re⟨covector, v⟩ for every tangent v."""
+        if self._defines("inner"):
+            return general_metric.raise_index(self.tangent_space(x), covector)
+        return self.to_tangent(x, covector)
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Manifold, method)
+
+    def _lacks(self, operation: str) -> NoReturn:
+        raise MissingOperationError(f"{type(self).__name__} has no {operation}.")
+
+
+def standard_normal(key: Array, like: Any) -> Any:
+    """A Gaussian tree in which each real and each imaginary part has variance 1."""
+    return jax.tree.map(
+        lambda leaf: leaf * 2**0.5 if jnp.iscomplexobj(leaf) else leaf,
+        vectors.random_normal(key, like),
+    )

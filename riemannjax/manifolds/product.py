@@ -1,0 +1,180 @@
+"""Manifolds made of other manifolds."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import _validate
+from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold
+
+
+def is_manifold(node: Any) -> bool:
+    """Stop `jax.tree.map` at manifolds, which are pytrees themselves."""
+    return isinstance(node, Manifold)
+
+
+def _fold(combine: Callable[[Any, Any], Any], values: list[Real]) -> Real:
+    """The minimum or maximum, which stays a Python number where the values are."""
+    if any(isinstance(value, jax.Array) for value in values):
+        return functools.reduce(jnp.minimum if combine is min else jnp.maximum, values)
+    return functools.reduce(combine, values)
+
+
+class Factorwise(Manifold):
+    """A Cartesian product with the sum of its factors' metrics."""
+
+    @abc.abstractmethod
+    def _each(self, method: str, *arguments: Any) -> Any:
+        """Call a method of every factor with that factor's part of the arguments."""
+
+    @abc.abstractmethod
+    def _split(self, key: Array) -> Any:
+        """One key for each factor."""
+
+    @property
+    @abc.abstractmethod
+    def _factors(self) -> list[Manifold]:
+        """The distinct factors."""
+
+    def _sum(self, method: str, *arguments: Any) -> Array:
+        return vectors.total(jax.tree.map(jnp.sum, self._each(method, *arguments)))
+
+    def random_point(self, key: Array) -> Point:
+        return self._each("random_point", self._split(key))
+
+    def nearest(self, y: Ambient) -> Point:
+        return self._each("nearest", y)
+
+    def defect(self, x: Point) -> Array:
+        return vectors.max_abs(self._each("defect", x))
+
+    def contains(self, x: Point) -> Array:
+        return jnp.stack([jnp.all(a) for a in jax.tree.leaves(self._each("contains", x))]).all()
+
+    def project(self, x: Point, v: Ambient) -> Tangent:
+        return self._each("project", x, v)
+
+    def to_tangent(self, x: Point, v: Tangent) -> Tangent:
+        return self._each("to_tangent", x, v)
+
+    def zero_tangent(self, x: Point) -> Tangent:
+        return self._each("zero_tangent", x)
+
+    def gaussian_tangent(self, key: Array, x: Point) -> Tangent:
+        return self._each("gaussian_tangent", self._split(key), x)
+
+    def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        return self._sum("inner", x, u, v)
+
+    def retract(self, x: Point, v: Tangent) -> Point:
+        return self._each("retract", x, v)
+
+    def exp(self, x: Point, v: Tangent) -> Point:
+        return self._each("exp", x, v)
+
+    def log(self, x: Point, y: Point) -> Tangent:
+        return self._each("log", x, y)
+
+    def squared_dist(self, x: Point, y: Point) -> Array:
+        return self._sum("squared_dist", x, y)
+
+    def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
+        return self._each("transport", x, y, v)
+
+    def velocity(self, x: Point, v: Tangent) -> Ambient:
+        return self._each("velocity", x, v)
+
+    def acceleration(self, x: Point, v: Tangent) -> Ambient:
+        return self._each("acceleration", x, v)
+
+    def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
+        return self._each("dual_to_tangent", x, covector)
+
+    def typical_distance(self, x: Point) -> Real:
+        lengths = vectors.cast_floats(self._each("typical_distance", x), vectors.real_dtype(x))
+        return jnp.sqrt(vectors.dot(lengths, lengths))
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        # A plane that spans two factors is flat.
+        lower, upper = zip(*(factor.curvature_bounds for factor in self._factors), strict=True)
+        return _fold(min, [0.0, *lower]), _fold(max, [0.0, *upper])
+
+    @property
+    def curvature_derivative_bound(self) -> Real:
+        return _fold(max, [factor.curvature_derivative_bound for factor in self._factors])
+
+
+class Product(Factorwise):
+    """Any pytree of manifolds. Points and tangent vectors are pytrees of the same structure.
+
+    For example, `Product({"frame": Stiefel(5, 2), "shift": Euclidean(5)})`.
+    """
+
+    tree: Any
+
+    def __post_init__(self) -> None:
+        if not self._factors or not all(map(is_manifold, self._factors)):
+            raise TypeError(f"Product takes a non-empty pytree of manifolds, got {self.tree!r}.")
+
+    @property
+    def _factors(self) -> list[Manifold]:
+        return jax.tree.leaves(self.tree, is_leaf=is_manifold)
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self._factors)
+
+    def _split(self, key: Array) -> Any:
+        structure = jax.tree.structure(self.tree, is_leaf=is_manifold)
+        return structure.unflatten(list(jax.random.split(key, structure.num_leaves)))
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        def call(factor: Manifold, *parts: Any) -> Any:
+            return getattr(factor, method)(*parts)
+
+        return jax.tree.map(call, self.tree, *arguments, is_leaf=is_manifold)
+
+
+class Power(Factorwise):
+    """k copies of one manifold. Every array of a point gains a leading axis of length k."""
+
+    manifold: Manifold
+    k: int
+
+    def __post_init__(self) -> None:
+        if not is_manifold(self.manifold):
+            raise TypeError(f"Power takes a manifold, got {self.manifold!r}.")
+        self._set(k=_validate.size("Power: k", self.k))
+
+    @property
+    def _factors(self) -> list[Manifold]:
+        return [self.manifold]
+
+    @property
+    def dim(self) -> int:
+        return self.k * self.manifold.dim
+
+    def _split(self, key: Array) -> Array:
+        return jax.random.split(key, self.k)
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
+            arguments = jax.tree.map(jnp.asarray, arguments, is_leaf=_is_list_of_numbers)
+        for leaf in jax.tree.leaves(arguments):
+            if leaf.shape[:1] != (self.k,):
+                raise ValueError(f"Power expects a leading axis of {self.k}, got shape {leaf.shape}.")
+        return jax.vmap(getattr(self.manifold, method))(*arguments)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(leaf, int | float | complex) for leaf in jax.tree.leaves(node)
+    )

@@ -1,0 +1,86 @@
+"""Rotation matrices."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax._types import Real
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew
+from riemannjax.linalg.orthonormal import polar, polar_of_step, polish
+from riemannjax.linalg.rotation_log import rotation_log
+from riemannjax.linalg.scalar_functions import sinc_sqrt
+from riemannjax.manifolds.array_manifold import SymmetricSpace
+from riemannjax.manifolds.stiefel import Frames
+
+
+def _turn(x: Array, spin: Array, linear: Array, quadratic: Array) -> Array:
+    """x·f(spin) for n <= 3, where any function of a skew matrix is a quadratic polynomial."""
+    return polish(x + matmul(x, linear * spin + quadratic * matmul(spin, spin)))
+
+
+class SpecialOrthogonal(Frames, SymmetricSpace):
+    """n×n rotation matrices, with the metric of the ambient space.
+
+    A tangent vector at x is x times a skew-symmetric matrix. A turn by θ in one plane has length
+    θ√2.
+
+    Args:
+        retraction: "polar" or "exp", of second order, or "qr", of first order.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        self._check_sizes("n")
+        self._check_retraction("polar", "qr", "exp")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.n, self.n
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n - 1) // 2
+
+    def random_point(self, key: Array) -> Array:
+        q = super().random_point(key)
+        return q.at[:, 0].multiply(jnp.sign(jnp.linalg.det(q)))
+
+    def nearest(self, y: Array) -> Array:
+        # Where the polar factor is a reflection, flip the direction that y stretches least.
+        q = polar(y)
+        weakest = jnp.linalg.eigh(lax.stop_gradient(gram(q, y)))[1][:, :1]
+        reflects = jnp.linalg.det(lax.stop_gradient(q)) < 0
+        return jnp.where(reflects, q - 2 * matmul(q, weakest, weakest.T), q)
+
+    def defect(self, x: Array) -> Array:
+        return jnp.where(jnp.linalg.det(x) > 0, super().defect(x), jnp.inf)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return matmul(x, skew(gram(x, v)))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        if self.n > 3 or self.retraction != "polar":
+            return super().retract(x, v)
+        spin = skew(gram(x, v))
+        square = 1 + vectors.dot(spin, spin) / 2
+        secant = jnp.sqrt(square)
+        return _turn(x, spin, 1 / secant, 1 / (square + secant))
+
+    def exp(self, x: Array, v: Array) -> Array:
+        spin = skew(gram(x, v))
+        if self.n > 3:
+            return polar_of_step(matmul(x, expm(spin)))
+        square = vectors.dot(spin, spin) / 2
+        return _turn(x, spin, sinc_sqrt(square), sinc_sqrt(square / 4) ** 2 / 2)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return matmul(x, rotation_log(identity_like(x) + gram(x, y - x)))
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        """Left translation, which is an isometry."""
+        return matmul(y, skew(gram(x, v)))
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return (0.0, 0.0) if self.n < 3 else (0.125, 0.125) if self.n == 3 else (0.0, 0.25)

@@ -1,0 +1,176 @@
+"""A cost on a manifold, with its derivatives: all that a solver sees of a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._pytree import Frozen, seal, unseal
+from riemannjax._types import Ambient, Cost, Operator, Point, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold
+
+
+class Iterate(Frozen):
+    """A point with the cost and the Riemannian gradient there."""
+
+    x: Point
+    value: Array
+    grad: Tangent
+    grad_norm: Array
+    #: Round-off in `value` is about the machine epsilon times this.
+    value_scale: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm) & vectors.all_finite(self.x)
+
+
+class Objective(Frozen):
+    """A cost on a manifold, as a pytree. `Solver.init` and `Solver.step` take one.
+
+    The arguments are those of `riemannjax.minimize`, which describes them.
+    """
+
+    manifold: Manifold
+    _args: Any
+    _functions: dict[str, Any]
+
+    def __init__(
+        self,
+        cost: Cost,
+        manifold: Manifold,
+        *,
+        args: tuple[Any, ...] = (),
+        grad: Callable[..., Tangent] | None = None,
+        hvp: Callable[..., Tangent] | None = None,
+        euclidean_grad: Callable[..., Ambient] | None = None,
+        euclidean_hvp: Callable[..., Ambient] | None = None,
+        preconditioner: Callable[..., Tangent] | None = None,
+    ) -> None:
+        if not isinstance(manifold, Manifold):
+            raise TypeError(f"manifold must be a Manifold such as Sphere(3), got {manifold!r}.")
+        if not isinstance(args, tuple):
+            raise TypeError(f"args must be a tuple, as in args=(a,), got {type(args).__name__}.")
+        optional = {
+            "grad": grad,
+            "hvp": hvp,
+            "euclidean_grad": euclidean_grad,
+            "euclidean_hvp": euclidean_hvp,
+            "preconditioner": preconditioner,
+        }
+        functions = {"cost": cost} | {name: f for name, f in optional.items() if f is not None}
+        for name, function in functions.items():
+            if not callable(function):
+                raise TypeError(f"{name} must be a function, got {function!r}.")
+            if f"euclidean_{name}" in functions:
+                raise ValueError(f"Give either {name} or euclidean_{name}, not both.")
+        self._set(manifold=manifold, _args=seal(args), _functions=seal(functions))
+
+    @property
+    def has_preconditioner(self) -> bool:
+        """Whether the user gave one."""
+        return "preconditioner" in self._functions
+
+    def value(self, x: Point) -> Array:
+        """The cost at x, in the precision of x."""
+        result = self._call("cost", x)
+        numeric = isinstance(result, int | float) or hasattr(result, "dtype")
+        if not numeric or jnp.shape(result) != () or jnp.iscomplexobj(result):
+            found = jax.typeof(result).str_short() if numeric else repr(result)
+            raise TypeError(f"The cost must return a real scalar, got {found}.")
+        return jnp.asarray(result, vectors.real_dtype(x))
+
+    @jax.jit
+    def evaluate(self, x: Point) -> Iterate:
+        """The cost and the gradient at x. Counts as one evaluation of each."""
+        return self._evaluate(x)
+
+    def _evaluate(self, x: Point, error: Any = None) -> Iterate:
+        """`error` holds relative errors to put on the Euclidean gradient, to mimic round-off."""
+        if "grad" in self._functions:
+            value = self.value(x)
+            grad = self._call_like(self.manifold.zero_tangent(x), "grad", x)
+            # The Euclidean gradient is unknown; the cost's size must stand in for it.
+            value_scale = 2 * jnp.abs(value)
+        else:
+            value, ambient = self._value_and_ambient_grad(x)
+            sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
+            value_scale = jnp.abs(value) + sensitivity
+            if error is not None:
+                ambient = jax.tree.map(lambda g, e: g + g * e, ambient, error)
+            grad = self.manifold.dual_to_tangent(x, self._pull_back(x, ambient))
+        # Near a critical point, what one projection leaves is as large as the gradient itself.
+        grad = self.manifold.to_tangent(x, grad)
+        return Iterate(x, value, grad, self.manifold.norm(x, grad), value_scale)
+
+    def hessian(self, x: Point) -> Operator:
+        """The Riemannian Hessian at x, as a function on tangent vectors.
+
+        This is the Hessian at 0 of the pullback through the geodesic's Taylor polynomial. The cost
+        is linearized here, once, so each product pays for the linear part alone.
+        """
+        manifold = self.manifold
+        if "hvp" in self._functions:
+            return lambda v: manifold.to_tangent(x, self._call_like(v, "hvp", x, v))
+
+        if "euclidean_hvp" in self._functions:
+            ambient = self._ambient_grad(x)
+
+            def ambient_hessian(v: Ambient) -> Ambient:
+                return self._call_like(x, "euclidean_hvp", x, v)
+        else:
+            ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)  # type: ignore[assignment]
+
+        bending = vectors.gradient_of(lambda v: vectors.dot(ambient, manifold.acceleration(x, v)) / 2)
+
+        def apply(v: Tangent) -> Tangent:
+            flat = self._pull_back(x, ambient_hessian(manifold.velocity(x, v)))
+            return manifold.dual_to_tangent(x, vectors.add(flat, curvature(v)))
+
+        _, curvature = jax.linearize(bending, manifold.zero_tangent(x))
+        return apply
+
+    @property
+    def hessian_setup_evals(self) -> tuple[int, int]:
+        """The evaluations of the cost and of the gradient that a call of `hessian` makes."""
+        if "hvp" in self._functions:
+            return 0, 0
+        return int("euclidean_grad" not in self._functions), 1
+
+    def precondition(self, x: Point, v: Tangent) -> Tangent:
+        """The preconditioner at x applied to v; v itself if there is none."""
+        if not self.has_preconditioner:
+            return v
+        return self.manifold.to_tangent(x, self._call_like(v, "preconditioner", x, v))
+
+    def _in_precision_of(self, x: Point) -> "Objective":
+        return self._replace(manifold=vectors.cast_floats(self.manifold, vectors.real_dtype(x)))
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        return unseal(self._functions[name])(*arguments, *unseal(self._args))
+
+    def _call_like(self, like: Any, name: str, *arguments: Any) -> Any:
+        result = self._call(name, *arguments)
+        found, expected = (jax.tree.map(jnp.shape, tree) for tree in (result, like))
+        if found != expected:
+            raise ValueError(f"{name} must return arrays of shape {expected}, got {found}.")
+        return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), result, like)
+
+    def _value_and_ambient_grad(self, x: Point) -> tuple[Array, Ambient]:
+        if "euclidean_grad" in self._functions:
+            return self.value(x), self._ambient_grad(x)
+        value, conjugate_grad = jax.value_and_grad(self.value)(x)
+        return value, vectors.conjugate(conjugate_grad)
+
+    def _ambient_grad(self, x: Point) -> Ambient:
+        if "euclidean_grad" in self._functions:
+            return self._call_like(x, "euclidean_grad", x)
+        return self._value_and_ambient_grad(x)[1]
+
+    def _pull_back(self, x: Point, ambient: Ambient) -> Tangent:
+        """Turn a covector on the point's arrays into one on a tangent vector's arrays."""
+        zero = self.manifold.zero_tangent(x)
+        return vectors.adjoint_of(lambda v: self.manifold.velocity(x, v), zero)(ambient)

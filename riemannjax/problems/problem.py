@@ -1,0 +1,45 @@
+"""A cost with its manifold and its data."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from riemannjax._pytree import Frozen, static
+from riemannjax._types import Cost, Point
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold
+from riemannjax.solvers.driver import minimize
+from riemannjax.solvers.solution import Solution
+
+
+class Problem(Frozen):
+    """The arguments of `minimize`, as a pytree.
+
+    Attributes:
+        cost, manifold, args: as in `minimize`.
+        start: a good start, for a problem that knows one; else `None`.
+
+    >>> import jax, riemannjax as rj
+    >>> problem = rj.problems.subspace([[2, 0], [0, 6]], 1)
+    >>> solution = problem.solve(problem.initial_point(jax.random.key(0)))
+    >>> round(float(solution.value), 4)
+    -3.0
+    """
+
+    cost: Cost = static()
+    manifold: Manifold
+    args: tuple[Any, ...] = ()
+    start: Point | None = None
+
+    def initial_point(self, key: Array) -> Point:
+        """The problem's own start, or else a random point in the precision of its data."""
+        if self.start is not None:
+            return self.start
+        x = self.manifold.random_point(key)
+        data = [a for a in jax.tree.leaves(self.args) if jax.numpy.result_type(a).kind in "fc"]
+        return vectors.cast_floats(x, vectors.real_dtype(data)) if data else x
+
+    def solve(self, x0: Point, **options: Any) -> Solution:
+        """`minimize` from x0, with any of its keywords."""
+        return minimize(self.cost, self.manifold, x0, args=self.args, **options)

@@ -1,0 +1,88 @@
+"""What round-off allows: the default tolerance, and when a change in the cost means nothing."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._types import Point
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective
+
+#: The default tolerance grows by this factor if a solver stalls short of it.
+RELAXATION = 16.0
+
+
+def _noise(like: Any, salt: int) -> Any:
+    """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
+
+    def pattern(index: int, leaf: Array) -> Array:
+        bits = jnp.arange(leaf.size, dtype="uint32") + jnp.uint32(7919 * index + salt)
+        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        uniform = (bits >> 8).astype(vectors.real_dtype(leaf)) / 2**23 - 1
+        return (uniform + jnp.sign(uniform) / 2).reshape(leaf.shape).astype(leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten([pattern(index, leaf) for index, leaf in enumerate(leaves)])
+
+
+@jax.jit
+def gradient_resolution(
+    objective: Objective, iterate: Iterate, least_size: Array, factor: Array
+) -> Array:
+    """How much the gradient changes if x and the Euclidean gradient are slightly wrong.
+
+    The relative error is `factor` times 2e-6 in float32 (16 ulps) and 1e-10 in float64. The result
+    scales with the cost and needs no reference to the start, which may be a minimizer already.
+    Costs one evaluation. An x of norm below `least_size` is disturbed as if it had that norm, since
+    a relative error of a vanishing x is no error at all.
+    """
+    x = iterate.x
+    relative = factor * (2e-6 if vectors.is_single(x) else 1e-10)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(x))
+    floor = jnp.maximum(least_size - vectors.norm(x), 0) / math.sqrt(entries)
+
+    def disturb(leaf: Array, noise: Array) -> Array:
+        return leaf + (relative * (jnp.abs(leaf) + floor)).astype(leaf.dtype) * noise
+
+    disturbed = jax.tree.map(disturb, x, _noise(x, 1))
+    grad = objective._evaluate(disturbed, vectors.scale(relative, _noise(x, 104729))).grad
+    change = objective.manifold.to_tangent(x, vectors.subtract(grad, iterate.grad))
+    resolution = objective.manifold.norm(x, change)
+    return jnp.where(jnp.isfinite(resolution), resolution, 0)
+
+
+def relative_distance(x: Point, y: Point) -> Array:
+    """‖y − x‖ / ‖x‖ over the arrays' entries, in units of the machine epsilon."""
+    inverse = 1 / jnp.maximum(vectors.max_abs(x), vectors.tiny(x))
+    step, size = vectors.scale(inverse, vectors.subtract(y, x)), vectors.scale(inverse, x)
+    ratio = vectors.dot(step, step) / jnp.maximum(vectors.dot(size, size), 1)
+    return jnp.sqrt(ratio) / vectors.epsilon(x)
+
+
+def is_drowned(old: Iterate, new: Iterate, start_scale: Array) -> Array:
+    """Whether the difference of two costs may be round-off alone.
+
+    A cost that nears 0 by cancellation is noisier than its size shows. Over a short step the
+    cost's scale at the start stands in for the terms that cancel.
+    """
+    epsilon = vectors.epsilon(old.x)
+    short = relative_distance(old.x, new.x) <= 10 / math.sqrt(epsilon)
+    scale = jnp.maximum(old.value_scale, jnp.where(short, start_scale, 0))
+    return jnp.abs(new.value - old.value) <= 100 * epsilon * scale
+
+
+def cost_change(
+    old: Iterate, new: Iterate, start_scale: Array, old_slope: Array, new_slope: Array
+) -> Array:
+    """f(new) − f(old), from the slopes at both ends of the step once round-off hides it.
+
+    The trapezoid rule is exact for a quadratic, and gradients stay accurate long after cost
+    differences have drowned. The change is infinite if the new point is not finite.
+    """
+    by_slopes = (old_slope + new_slope) / 2
+    change = jnp.where(is_drowned(old, new, start_scale), by_slopes, new.value - old.value)
+    return jnp.where(new.finite, change, jnp.inf)

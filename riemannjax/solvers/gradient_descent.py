@@ -1,0 +1,54 @@
+"""Riemannian gradient descent."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import _validate
+from riemannjax._types import Real
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers import descent
+from riemannjax.solvers.solver import Solver
+from riemannjax.solvers.state import State, Step, StepKind, evaluations
+
+
+class GradientDescent(Solver):
+    """Steps along the negative gradient: x ← retract(x, −α·grad f(x)). It takes a preconditioner.
+
+    Args:
+        step_size: a fixed α, which is halved for good whenever a step meets a non-finite cost. By
+            default a line search chooses α, starting from the Barzilai–Borwein guess.
+    """
+
+    step_size: Real | None = dataclasses.field(default=None, kw_only=True)
+
+    default_max_steps: ClassVar[int] = 100_000
+    takes_preconditioner: ClassVar[bool] = True
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {"step_size": {"above": 0}}
+
+    @classmethod
+    def from_theory(cls, *, smoothness: Real) -> "GradientDescent":
+        """The fixed step 1/L, for pullbacks whose gradients are L-Lipschitz."""
+        return cls(step_size=1 / _validate.real("GradientDescent: smoothness", smoothness, above=0))
+
+    def init_memory(self, objective: Objective, start: Iterate) -> Array:
+        """The fixed step size, or the curvature that the last line search saw."""
+        return jnp.full_like(start.value, 0 if self.step_size is None else self.step_size)
+
+    def advance(self, objective: Objective, state: State) -> Step:
+        old = state.iterate
+        if self.step_size is not None:
+            step = vectors.scale(-state.memory, objective.precondition(old.x, old.grad))
+            trial = objective.evaluate(objective.manifold.retract(old.x, step))
+            step_size = jnp.where(trial.finite, state.memory, state.memory / 2)
+            return Step(trial, step_size, evaluations(1), StepKind.GRADIENT)
+
+        heading = vectors.scale(-1, descent.unit_gradient(old))
+        if objective.has_preconditioner:
+            heading, _ = descent.normalized(objective, old, objective.precondition(old.x, heading))
+        move = descent.search_along(objective, state, heading, curvature=state.memory, flatness=0.99)
+        return move.as_step(move.curvature, StepKind.GRADIENT)

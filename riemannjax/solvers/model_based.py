@@ -1,0 +1,110 @@
+"""What trust regions and cubic regularization share: both minimize a model, then test the step."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import _validate, roundoff
+from riemannjax._pytree import static
+from riemannjax._types import Operator, Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers.solver import Solver
+from riemannjax.solvers.state import State, Stats, evaluations
+from riemannjax.solvers.stopping import Patience
+
+#: A step is accepted if it achieves this share of the decrease that the model promised.
+ACCEPTANCE = 0.1
+
+
+class ModelBased(Solver):
+    """A method that steps to the minimizer of a quadratic model, kept short in some way."""
+
+    second_order: bool = static(default=False, kw_only=True)
+    curvature_tol: Real | None = dataclasses.field(default=None, kw_only=True)
+    max_inner_steps: int | Array | None = dataclasses.field(default=None, kw_only=True)
+
+    default_max_steps: ClassVar[int] = 1000
+    _patience: ClassVar[Patience] = Patience(negligible=3, drowned=12, other=100)
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {"curvature_tol": {"least": 0}}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        name = type(self).__name__
+        _validate.choice(f"{name}: second_order", self.second_order, (False, True))
+        self._set(max_inner_steps=_validate.count(f"{name}: max_inner_steps", self.max_inner_steps))
+
+    @property
+    def randomized(self) -> bool:
+        return self.second_order
+
+    @property
+    def tests_curvature(self) -> bool:
+        return self.second_order
+
+    def _settings_are_valid(self) -> Array:
+        return super()._settings_are_valid() & (self._inner_limit(1) >= 1)
+
+    def _inner_limit(self, dim: int) -> Array:
+        # Conjugate gradients end after `dim` steps only in exact arithmetic.
+        default = min(2 * dim + 10, 10_000)
+        return jnp.asarray(default if self.max_inner_steps is None else self.max_inner_steps, "int32")
+
+
+def first_step_length(objective: Objective, iterate: Iterate) -> Array:
+    """A length at which to try a step, before anything is known of the cost."""
+    return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 8, iterate.value.dtype)
+
+
+def relative_residual_tol(state: State, peak_grad_norm: Array) -> Array:
+    """How far to solve the subproblem, as a share of the gradient norm.
+
+    It shrinks with the gradient, for superlinear convergence, but never asks for much more than
+    the tolerance or than round-off can give.
+    """
+    inverse = vectors.reciprocal(state.grad_norm)
+    superlinear = jnp.minimum(0.1, jnp.sqrt(state.grad_norm * vectors.reciprocal(peak_grad_norm)))
+    return jnp.maximum(jnp.maximum(superlinear, 0.5 * state.tol * inverse), attainable(state))
+
+
+def attainable(state: State) -> float:
+    """The least relative residual worth asking of an inner solver."""
+    return vectors.epsilon(state.value) ** 0.5
+
+
+def divided(operator: Operator, unit: Array) -> Operator:
+    """The operator over `unit`. Subproblems are scaled so that float32 squares stay in range."""
+    inverse = vectors.reciprocal(unit)
+    return lambda v: vectors.scale(inverse, operator(v))
+
+
+def try_step(
+    objective: Objective, state: State, step: Tangent, promised_change: Array
+) -> tuple[Iterate, Array]:
+    """Evaluate the end of a step. Also return the share of the promised decrease that came true.
+
+    The share is −∞ at a non-finite point, or if nothing was promised.
+    """
+    manifold, old = objective.manifold, state.iterate
+    trial = objective.evaluate(manifold.retract(old.x, step))
+    old_slope = manifold.inner(old.x, old.grad, step)
+    new_slope = manifold.inner(trial.x, trial.grad, manifold.transport(old.x, trial.x, step))
+    change = roundoff.cost_change(old, trial, state.start_scale, old_slope, new_slope)
+    share = change / jnp.where(promised_change < 0, promised_change, -1)
+    return trial, jnp.where((promised_change < 0) & ~jnp.isnan(share), share, -jnp.inf)
+
+
+def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:
+    """One linearization, some Hessian products and one trial point."""
+    cost_evals, grad_evals = objective.hessian_setup_evals
+    return evaluations(1) + Stats(
+        cost_evals=cost_evals, grad_evals=grad_evals, hvp_evals=products, inner_limit_hits=hit_limit
+    )
+
+
+def curvature_floor(objective: Objective, state: State) -> Array:
+    """Curvature so slight that it changes the gradient by less than `tol` over a typical distance."""
+    return state.tol / jnp.maximum(1, objective.manifold.typical_distance(state.x))

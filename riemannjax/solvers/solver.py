@@ -1,0 +1,175 @@
+"""The interface of a solver."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import _validate
+from riemannjax._pytree import Frozen
+from riemannjax._types import Point, Real
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.conform import as_jit_argument, as_point
+from riemannjax.manifolds.start import repaired
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers import stopping
+from riemannjax.solvers.state import State, Stats, Status, Step, StepKind, evaluations
+from riemannjax.solvers.stopping import Patience
+
+
+class Solver(Frozen, abc.ABC):
+    """A method of minimization, as a frozen pytree whose numeric settings are leaves.
+
+    `minimize` runs a solver to the end. To step one in your own loop:
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> objective = rj.Objective(lambda x: x[0], rj.Sphere(2))
+    >>> solver = rj.ConjugateGradient()
+    >>> state = solver.init(objective, jnp.array([0.0, 1.0]))
+    >>> while state.status == rj.Status.RUNNING:
+    ...     state = solver.step(objective, state)
+    >>> round(float(state.value), 5)
+    -1.0
+
+    A method defines `init_memory` and `advance`. Counting, stopping and the rejection of
+    non-finite points are the same for all methods, and are done here.
+    """
+
+    default_max_steps: ClassVar[int] = 10_000
+    takes_preconditioner: ClassVar[bool] = False
+    _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400)
+    #: The range of each real setting, as keywords of `_validate.real`.
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {}
+
+    def __post_init__(self) -> None:
+        for name, limits in self._ranges.items():
+            label = f"{type(self).__name__}: {name}"
+            self._set(**{name: _validate.real(label, getattr(self, name), **limits)})
+
+    @property
+    def randomized(self) -> bool:
+        """Whether the method needs a key."""
+        return False
+
+    @property
+    def tests_curvature(self) -> bool:
+        """Whether a small gradient counts as convergence only once a step reports `verified`."""
+        return False
+
+    @abc.abstractmethod
+    def init_memory(self, objective: Objective, start: Iterate) -> Any:
+        """The pytree of arrays that the method carries between steps.
+
+        This is also the place to raise if the method does not suit the manifold.
+        """
+
+    @abc.abstractmethod
+    def advance(self, objective: Objective, state: State) -> Step:
+        """Work out one step from `state.iterate` and `state.memory`."""
+
+    def init(
+        self, objective: Objective, x0: Point, *, key: Array | None = None, tol: Real | None = None
+    ) -> State:
+        """The state before the first step. The arguments are those of `minimize`."""
+        return _init(self, objective, *self._start_arguments(objective, x0, key, tol))
+
+    def step(self, objective: Objective, state: State) -> State:
+        """The state after one more step. A state that has ended is returned as it is."""
+        return _step(self, objective, state)
+
+    def _start_arguments(
+        self, objective: Objective, x0: Point, key: Array | None, tol: Real | None
+    ) -> tuple[Point, Array | None, Real | None]:
+        """Check what `jit` would hide, and drop a key that the method does not use."""
+        name = type(self).__name__
+        if not isinstance(objective, Objective):
+            raise TypeError(f"Expected an Objective(cost, manifold), got {objective!r}.")
+        if objective.has_preconditioner and not self.takes_preconditioner:
+            raise ValueError(f"{name} takes no preconditioner. TrustRegions does.")
+        if key is not None:
+            _validate.random_key(key)
+        elif self.randomized:
+            raise ValueError(f"This {name} is randomized and needs a key: key=jax.random.key(0).")
+        return (
+            as_jit_argument(objective.manifold, x0, "x0"),
+            key if self.randomized else None,
+            _validate.real("tol", tol, least=0),
+        )
+
+    def _settings_are_valid(self) -> Array:
+        """The constructor's checks again, for settings that were traced when it ran."""
+        valid = jnp.bool_(True)
+        for name, limits in self._ranges.items():
+            if getattr(self, name) is not None:
+                valid &= _validate.in_range(getattr(self, name), **limits)
+        return valid
+
+
+@jax.jit
+def _init(
+    solver: Solver, objective: Objective, x0: Point, key: Array | None, tol: Real | None
+) -> State:
+    return start(solver, objective, x0, key, tol)
+
+
+@jax.jit
+def _step(solver: Solver, objective: Objective, state: State) -> State:
+    return take_step(solver, objective, state)
+
+
+def start(
+    solver: Solver, objective: Objective, x0: Point, key: Array | None, tol: Real | None
+) -> State:
+    """`Solver.init`, for checked arguments and inside `jit`."""
+    x0 = as_point(objective.manifold, x0, "x0")
+    dtype = vectors.real_dtype(x0)
+    objective, solver = objective._in_precision_of(x0), vectors.cast_floats(solver, dtype)
+    x0, valid = repaired(objective.manifold, x0)
+    iterate = objective.evaluate(x0)
+    tolerance = jnp.asarray(0 if tol is None else tol, dtype)
+    faults = {
+        Status.INVALID_SETTING: ~(solver._settings_are_valid() & (tolerance >= 0)),
+        Status.INVALID_START: ~valid,
+        Status.NON_FINITE: ~iterate.finite,
+    }
+    state = State(
+        iterate=iterate,
+        status=stopping.first_that_holds(faults),
+        stats=Stats() + evaluations(1),
+        tol=tolerance,
+        kind=jnp.int32(StepKind.NONE),
+        memory=solver.init_memory(objective, iterate),
+        verified=jnp.bool_(False),
+        start_scale=iterate.value_scale,
+        progress=stopping.fresh_progress(iterate),
+        auto_tol=stopping.fresh_auto_tolerance(iterate) if tol is None else None,
+        seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
+    )
+    # Weakly typed leaves would make the first step compile apart from the others.
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    return stopping.judge(objective, state, solver.tests_curvature)
+
+
+def take_step(solver: Solver, objective: Objective, state: State) -> State:
+    """`Solver.step`, inside `jit`."""
+    objective = objective._in_precision_of(state.x)
+    solver = vectors.cast_floats(solver, state.value.dtype)
+    step = solver.advance(objective, state)
+    kind = jnp.asarray(step.kind, "int32")
+    kind = jnp.where(step.trial.finite | (kind == StepKind.NONE), kind, jnp.int32(StepKind.REJECTED))
+    rejected = kind == StepKind.REJECTED
+    moved = ~rejected & (kind != StepKind.NONE)
+    iterate = vectors.select(moved, step.trial, state.iterate)
+    stepped = state._replace(
+        iterate=iterate,
+        stats=state.stats + step.work + Stats(steps=1, rejected_steps=rejected),
+        kind=kind,
+        memory=step.memory,
+        verified=jnp.asarray(step.verified),
+        progress=stopping.track_progress(state, step, iterate, solver._patience),
+    )
+    stepped = stopping.judge(objective, stepped, solver.tests_curvature)
+    return vectors.select(state.running, stepped, state)

@@ -1,0 +1,105 @@
+"""When a solve ends, and with which status."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import roundoff
+from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import when
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers.state import AutoTolerance, Progress, State, Status, Step, evaluations
+
+
+class Patience(NamedTuple):
+    """How many steps in a row may set no record in the cost or the gradient norm."""
+
+    #: Steps that move x by a few ulps.
+    negligible: int
+    #: Longer steps whose change in cost is round-off.
+    drowned: int
+    #: All others, such as rejected trials.
+    other: int
+
+
+def fresh_progress(iterate: Iterate) -> Progress:
+    """Records that start from this point."""
+    norm = iterate.grad_norm
+    return Progress(iterate.value, norm, norm, jnp.zeros_like(norm), jnp.bool_(False))
+
+
+def track_progress(state: State, step: Step, new: Iterate, patience: Patience) -> Progress:
+    """Update the records after a step from `state` to `new`."""
+    old, trial = state.progress, step.trial
+    descended = new.value < old.value - 4 * vectors.epsilon(new.value) * new.value_scale
+    flattened = new.grad_norm < 0.99 * old.least_grad_norm
+    # On the way out of a saddle the gradient grows long before the cost shows a change.
+    steepened = new.grad_norm > 4 * old.greatest_grad_norm
+    record = descended | flattened | steepened
+
+    negligible = roundoff.relative_distance(state.x, trial.x) <= 8
+    drowned = roundoff.is_drowned(state.iterate, trial, state.start_scale)
+    allowed = jnp.select([negligible, drowned], patience[:2], patience.other)
+    return Progress(
+        value=jnp.where(descended, new.value, old.value),
+        least_grad_norm=jnp.where(descended | flattened, new.grad_norm, old.least_grad_norm),
+        greatest_grad_norm=jnp.where(descended | steepened, new.grad_norm, old.greatest_grad_norm),
+        idleness=jnp.where(record, 0, old.idleness + 1.001 / allowed.astype(old.value.dtype)),
+        blocked=~record & (old.blocked | step.met_non_finite | ~trial.finite),
+    )
+
+
+def fresh_auto_tolerance(iterate: Iterate) -> AutoTolerance:
+    """A default tolerance that is due to be measured."""
+    least_size = jnp.minimum(vectors.norm(iterate.x), 1)
+    return AutoTolerance(least_size, jnp.full_like(least_size, jnp.inf), jnp.bool_(False))
+
+
+def _measure_tolerance(objective: Objective, state: State, auto: AutoTolerance) -> State:
+    """Measure the default tolerance again whenever it could decide something.
+
+    One taken at the start could be far too loose at the solution. After a stall it is relaxed,
+    once, since noise inside the cost can exceed what the probe sees.
+    """
+    stalled = (state.progress.idleness >= 1) & ~state.progress.blocked & ~auto.relaxed
+    due = stalled | (state.grad_norm <= jnp.maximum(state.tol, auto.measured_at / 1000))
+    due &= state.running & (stalled | (state.grad_norm != auto.measured_at))
+    relaxed = auto.relaxed | stalled
+
+    def measure(_: Array) -> Array:
+        least_size = jnp.where(relaxed, 1, auto.least_size)
+        factor = jnp.where(relaxed, roundoff.RELAXATION, jnp.ones_like(least_size))
+        return roundoff.gradient_resolution(objective, state.iterate, least_size, factor)
+
+    tol = when(due, measure, state.tol)
+    reprieved = stalled & (state.grad_norm <= tol)
+    idleness = jnp.where(reprieved, 0, state.progress.idleness)
+    measured_at = jnp.where(due, state.grad_norm, auto.measured_at)
+    return state._replace(
+        tol=tol,
+        stats=state.stats + evaluations(due),
+        progress=state.progress._replace(idleness=idleness),
+        auto_tol=auto._replace(measured_at=measured_at, relaxed=relaxed),
+    )
+
+
+def judge(objective: Objective, state: State, tests_curvature: bool) -> State:
+    """End a running solve if it has converged or stalled."""
+    if state.auto_tol is not None:
+        state = _measure_tolerance(objective, state, state.auto_tol)
+    stalled = state.progress.idleness >= 1
+    ends = {
+        Status.CONVERGED: (state.grad_norm <= state.tol) & (state.verified | (not tests_curvature)),
+        Status.NON_FINITE: stalled & state.progress.blocked,
+        Status.STALLED: stalled,
+    }
+    return state._replace(status=jnp.where(state.running, first_that_holds(ends), state.status))
+
+
+def first_that_holds(conditions: dict[Status, Array]) -> Array:
+    """The first status whose condition is true, or `RUNNING`."""
+    status = jnp.int32(Status.RUNNING)
+    for candidate, holds in reversed(conditions.items()):
+        status = jnp.where(holds, jnp.int32(candidate), status)
+    return status

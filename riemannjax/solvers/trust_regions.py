@@ -1,0 +1,124 @@
+"""Riemannian trust regions, after Absil, Baker and Gallivan."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._types import Operator, Real
+from riemannjax.curvature import find_negative_curvature
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers import model_based
+from riemannjax.solvers.inner.truncated_cg import TruncatedStep, truncated_cg
+from riemannjax.solvers.model_based import ACCEPTANCE, ModelBased
+from riemannjax.solvers.state import State, Step, StepKind
+
+
+class Memory(NamedTuple):
+    #: Measured in the Riemannian norm along the preconditioned gradient.
+    radius: Array
+    #: The length of the next step along negative curvature.
+    escape_length: Array
+    peak_grad_norm: Array
+
+
+class TrustRegions(ModelBased):
+    """Trust regions with truncated conjugate gradients: the default solver.
+
+    Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 over ‖s‖ <= radius. Convergence is superlinear near a
+    minimizer whose Hessian is definite. It takes a preconditioner.
+
+    Args:
+        second_order: wherever the gradient meets the tolerance, look for negative curvature by
+            Lanczos from a random start, and go on along it. Needs a key.
+        curvature_tol: eigenvalues above minus this count as non-negative. The default is that of
+            `certify`.
+        max_inner_steps: the limit on Hessian products in one subproblem. The default is twice the
+            dimension plus 10, and at most 10,000.
+        initial_radius: an eighth of the manifold's typical distance by default.
+    """
+
+    initial_radius: Real | None = dataclasses.field(default=None, kw_only=True)
+
+    takes_preconditioner: ClassVar[bool] = True
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
+        **ModelBased._ranges,
+        "initial_radius": {"above": 0},
+    }
+
+    def init_memory(self, objective: Objective, start: Iterate) -> Memory:
+        length = model_based.first_step_length(objective, start)
+        radius = length if self.initial_radius is None else self.initial_radius
+        return Memory(jnp.asarray(radius, length.dtype), length, start.grad_norm)
+
+    def advance(self, objective: Objective, state: State) -> Step:
+        memory: Memory = state.memory
+        peak = jnp.maximum(memory.peak_grad_norm, state.grad_norm)
+        hessian = objective.hessian(state.x)
+        critical = state.grad_norm <= state.tol
+        inner = self._subproblem(objective, state, hessian, peak, state.running & ~critical)
+        step, promised = inner.step, inner.model_value * state.grad_norm
+        products, hit_limit = inner.products, inner.hit_limit
+        escaping = jnp.bool_(False)
+
+        if self.second_order:
+            space = objective.manifold.tangent_space(state.x)
+            descent = find_negative_curvature(
+                space,
+                hessian,
+                objective.manifold.random_tangent(state.key, state.x),
+                curvature_tol=self.curvature_tol,
+                floor=model_based.curvature_floor(objective, state),
+                active=state.running & critical,
+            )
+            escaping, length = descent.found, memory.escape_length
+            slope = space.inner(state.iterate.grad, descent.direction)
+            step = vectors.add_scaled(step, jnp.where(slope > 0, -length, length), descent.direction)
+            gain = length * (jnp.abs(slope) - length * descent.curvature / 2)
+            promised = jnp.where(escaping, -gain, promised)
+            products, hit_limit = products + descent.products, hit_limit | descent.hit_limit
+
+        trial, share = model_based.try_step(objective, state, step, promised)
+        accepted = share >= ACCEPTANCE
+        grown = jnp.where((share > 0.75) & inner.on_boundary, 2 * memory.radius, memory.radius)
+        radius = jnp.where(share < 0.25, jnp.fmin(inner.length, memory.radius) / 4, grown)
+        verified = critical & ~escaping
+        kind = jnp.select(
+            [verified, ~accepted, escaping],
+            [StepKind.NONE, StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE],
+            StepKind.NEWTON,
+        )
+        escape_length = jnp.where(escaping & ~accepted, 0.25, 1) * memory.escape_length
+        memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, peak)
+        work = model_based.work_of_step(objective, products, hit_limit)
+        return Step(trial, memory, work, kind, verified=verified)
+
+    def _subproblem(
+        self, objective: Objective, state: State, hessian: Operator, peak: Array, active: Array
+    ) -> TruncatedStep:
+        """Minimize the model divided by the gradient norm."""
+        space = objective.manifold.tangent_space(state.x)
+        gradient = vectors.scale(vectors.reciprocal(state.grad_norm), state.iterate.grad)
+        precondition = None
+        if objective.has_preconditioner:
+            # Scaled so that the ball's norm is the Riemannian one along the first direction. The
+            # radius then keeps its meaning, whatever the preconditioner's size.
+            apply = functools.partial(objective.precondition, state.x)
+            first = apply(gradient)
+            size = objective.manifold.norm(state.x, first)
+            cosine = space.inner(gradient, first) / size
+            precondition = model_based.divided(apply, size / jnp.abs(cosine))
+        return truncated_cg(
+            space,
+            gradient,
+            model_based.divided(hessian, state.grad_norm),
+            precondition,
+            radius=state.memory.radius,
+            residual_tol=model_based.relative_residual_tol(state, peak),
+            max_steps=self._inner_limit(space.dim),
+            active=active,
+        )
