@@ -37,7 +37,7 @@ def dual_bound(adjacency, y, key):
 
 @jax.jit
 def rounded_cut(adjacency, y, key):
-    """The best of 1000 cuts by a random hyperplane (Goemans and Williamson): its weight and sides."""
+    """The weight and sides of the best of 1000 cuts by Goemans and Williamson's hyperplanes."""
     sides = jnp.where(y @ jax.random.normal(key, (y.shape[1], 1000)) > 0, 1.0, -1.0)
     weights = (adjacency.data.sum() - jnp.sum(sides * (adjacency @ sides), axis=0)) / 4
     return weights.max(), sides[:, weights.argmax()]
@@ -49,11 +49,11 @@ def timed(function, *args):
     return result, time.perf_counter() - began
 
 
-def main():
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", help="a graph in the Gset format")
     parser.add_argument("--rank", type=int, help="columns of the factor (default: √(2·nodes))")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     graph_key, start_key, lanczos_key, rounding_key = jax.random.split(jax.random.key(0), 4)
 
@@ -77,7 +77,7 @@ def main():
     (cut, _), rounding = timed(rounded_cut, adjacency, solution.x, rounding_key)
 
     stats = solution.stats
-    print(f"semidefinite bound  {bound:.4f}  ({stats.steps} steps, {stats.hvp_evals} Hessian products)")
+    print(f"semidefinite bound  {bound:.4f}  ({stats.steps} steps, {stats.hvp_evals} products)")
     print(f"dual bound          {dual:.4f}  (least eigenvalue {eigenvalue:.1e})")
     print(f"rounded cut         {cut:.10g}")
     print(

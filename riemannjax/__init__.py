@@ -2,7 +2,9 @@
 
 from riemannjax import problems
 from riemannjax.certificate import Certificate, Verdict, certify
-from riemannjax.checks import Check, check_gradient, check_hessian, check_manifold
+from riemannjax.checks.derivatives import check_gradient, check_hessian
+from riemannjax.checks.geometry import check_manifold
+from riemannjax.checks.taylor import Check
 from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean
 from riemannjax.manifolds.hyperbolic import Hyperbolic

@@ -17,7 +17,7 @@ def _show(value: Any, names: type[enum.IntEnum] | None = None) -> str:
         return f"<{value.shape} across processes>"
     array = np.asarray(value)
     if names is not None and set(array.flat) <= set(names):
-        counts = collections.Counter(names(code).name for code in array.flat)
+        counts = collections.Counter(names(int(code)).name for code in array.flat)
         return " + ".join(name if array.ndim == 0 else f"{n} {name}" for name, n in counts.items())
     if array.size == 0 or array.dtype.kind not in "iuf":
         return repr(array)
@@ -28,7 +28,7 @@ def _show(value: Any, names: type[enum.IntEnum] | None = None) -> str:
 
 
 def describe(title: str, **fields: Any) -> str:
-    """`title(name=value, ...)`. A field `(codes, enumeration)` shows as names; a batch, as a range."""
+    """`title(name=value, ...)`. A field `(codes, enum)` shows as names; a batch, as a range."""
     shown = (
         f"{name}={_show(*value) if isinstance(value, tuple) else _show(value)}"
         for name, value in fields.items()

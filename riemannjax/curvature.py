@@ -64,7 +64,9 @@ def find_negative_curvature(
 
     def accuracy(value: Array, operator_scale: Array) -> Array:
         # A rough eigenvector serves for leaving; ruling one out takes an accurate value.
-        strict = jnp.maximum(residual_target(threshold(operator_scale), operator_scale), slack / 100)
+        strict = jnp.maximum(
+            residual_target(threshold(operator_scale), operator_scale), slack / 100
+        )
         return jnp.where(value < -threshold(operator_scale), -value / 10, strict)
 
     pair = lowest_ritz_pair(

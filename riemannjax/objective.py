@@ -124,7 +124,9 @@ class Objective(Frozen):
         else:
             ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)  # type: ignore[assignment]
 
-        bending = vectors.gradient_of(lambda v: vectors.dot(ambient, manifold.acceleration(x, v)) / 2)
+        bending = vectors.gradient_of(
+            lambda v: vectors.dot(ambient, manifold.acceleration(x, v)) / 2
+        )
 
         def apply(v: Tangent) -> Tangent:
             flat = self._pull_back(x, ambient_hessian(manifold.velocity(x, v)))

@@ -26,7 +26,9 @@ def _noise(like: Any, salt: int) -> Any:
         return (uniform + jnp.sign(uniform) / 2).reshape(leaf.shape).astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten([pattern(index, leaf) for index, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        structure, [pattern(index, leaf) for index, leaf in enumerate(leaves)]
+    )
 
 
 @jax.jit
@@ -46,7 +48,9 @@ def gradient_resolution(
     floor = jnp.maximum(least_size - vectors.norm(x), 0) / math.sqrt(entries)
 
     def disturb(leaf: Array, noise: Array) -> Array:
-        return leaf + (relative * (jnp.abs(leaf) + floor)).astype(leaf.dtype) * noise
+        # Entries that tend to 0, as in an axis of the sphere, are measured against the others.
+        size = jnp.abs(leaf) + jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf)) + floor
+        return leaf + (relative * size).astype(leaf.dtype) * noise
 
     disturbed = jax.tree.map(disturb, x, _noise(x, 1))
     grad = objective._evaluate(disturbed, vectors.scale(relative, _noise(x, 104729))).grad

@@ -36,7 +36,9 @@ def _log(rotation: Square) -> Square:
 
     # At an exact half turn any J will do: `pairing` breaks the tie, and fills the other planes.
     even = n - n % 2
-    pairing = jnp.kron(jnp.eye(n // 2, dtype=sines.dtype), jnp.array([[0, -1], [1, 0]], sines.dtype))
+    pairing = jnp.kron(
+        jnp.eye(n // 2, dtype=sines.dtype), jnp.array([[0, -1], [1, 0]], sines.dtype)
+    )
     nudged = sines[:even, :even] + 1.37 * vectors.epsilon(rotation) * pairing
     turn = newton_schulz(jnp.where(both_wide[:even, :even], nudged, pairing), skew)
     logarithm += jnp.where(both_wide, jnp.pi * jnp.pad(turn, (0, n % 2)), 0)

@@ -72,7 +72,7 @@ def _perturbation(a: Square) -> Square:
     return jnp.zeros_like(a)
 
 
-_perturbation.defjvp(lambda primals, tangents: (_no_third_derivative(*primals), *tangents))
+_perturbation.defjvp(lambda primals, tangents: (_no_third_derivative(*primals), tangents[0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -97,11 +97,10 @@ def _apply_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[S
 
     # `change` is zero, so `couple` is the identity and so is its inverse. Posed as a linear solve,
     # the n³ terms cost nothing until a second derivative asks how `couple` varies with `a`.
-    _, second_order = lax.custom_linear_solve(
-        couple, (rotated, jnp.zeros_like(rotated)), lambda _, b: b, lambda _, b: b
-    )
     weights = _first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
-    derivative = weights.astype(a.dtype) * rotated + second_order
+    _, derivative = lax.custom_linear_solve(
+        couple, (rotated, weights.astype(a.dtype) * rotated), lambda _, b: b, lambda _, b: b
+    )
     return _apply(function, a), matmul(basis, derivative, adjoint(basis))
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from riemannjax._types import Operator, Real, Tangent
 
@@ -126,7 +127,8 @@ def safe_sqrt(value: Array) -> Array:
 
 def norm(v: Any, inner: Callable[[Any, Any], Array] = dot) -> Array:
     """The norm, free of overflow and underflow in the square, with derivative 0 at 0."""
-    size = jnp.clip(lax.stop_gradient(max_abs(v)), tiny(v), 1 / tiny(v))
+    size = lax.stop_gradient(max_abs(v))
+    size = jnp.where(size > tiny(v), jnp.minimum(size, 1 / tiny(v)), 1)
     scaled = scale(1 / size, v)
     return size * safe_sqrt(inner(scaled, scaled))
 
@@ -147,4 +149,16 @@ def random_normal(key: Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     keys = [key] if len(leaves) == 1 else jax.random.split(key, len(leaves))
     pairs = zip(keys, leaves, strict=True)
-    return structure.unflatten([jax.random.normal(k, a.shape, a.dtype) for k, a in pairs])
+    return jax.tree.unflatten(structure, [jax.random.normal(k, a.shape, a.dtype) for k, a in pairs])
+
+
+def real_coordinates(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """All real and imaginary parts in one vector, and the function that rebuilds a tree."""
+    flat, unravel = ravel_pytree(
+        jax.tree.map(lambda a: jnp.stack([a.real, a.imag]) if jnp.iscomplexobj(a) else a, tree)
+    )
+
+    def join(parts: Array, leaf: Array) -> Array:
+        return lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(leaf) else parts
+
+    return flat, lambda coordinates: jax.tree.map(join, unravel(coordinates), tree)

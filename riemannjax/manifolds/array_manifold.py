@@ -15,9 +15,9 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 
 _TAKING_ARRAYS = (
-    "nearest defect project to_tangent inner norm zero_tangent gaussian_tangent retract exp log "
-    "squared_dist transport"
-).split()
+    *("nearest", "defect", "project", "to_tangent", "inner", "norm", "zero_tangent"),
+    *("gaussian_tangent", "retract", "exp", "log", "squared_dist", "transport"),
+)
 
 
 def _taking_arrays(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -31,6 +31,7 @@ def as_jit_argument(manifold: Manifold, x: Any, name: str = "x") -> Point:
 
 def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: Any) -> Any:
     owner = type(manifold).__name__
+    structure: Any
     expected, structure = jax.tree.flatten_with_path(template)
     try:
         parts = structure.flatten_up_to(given)
@@ -52,15 +53,19 @@ def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: An
         dtype = precisions.pop()
         if precisions or dtype not in (jnp.float32, jnp.float64):
             found = sorted(map(str, [dtype, *precisions]))
-            raise TypeError(f"{name} must be all float32 or all float64, got {' and '.join(found)}.")
+            raise TypeError(
+                f"{name} must be all float32 or all float64, got {' and '.join(found)}."
+            )
 
     leaves = []
     for (path, wanted), array in zip(expected, arrays, strict=True):
         label = name + jax.tree_util.keystr(path)
         if array.shape != wanted.shape:
-            raise ValueError(f"{label} has shape {array.shape}, but {owner} expects {wanted.shape}.")
+            raise ValueError(
+                f"{label} has shape {array.shape}, but {owner} expects {wanted.shape}."
+            )
         is_complex = jnp.issubdtype(wanted.dtype, jnp.complexfloating)
         if jnp.iscomplexobj(array) and not is_complex:
             raise TypeError(f"{label} is {array.dtype}, but {owner} expects real numbers.")
         leaves.append(jnp.asarray(array, vectors.complex_dtype(dtype) if is_complex else dtype))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -50,7 +50,9 @@ class Euclidean(Flat):
     field: type = static()
 
     def __init__(self, *shape: int, field: type = float) -> None:
-        self._set(shape=tuple(_validate.size("Euclidean: each size", n) for n in shape), field=field)
+        self._set(
+            shape=tuple(_validate.size("Euclidean: each size", n) for n in shape), field=field
+        )
         self._check_sizes()
 
     @property
@@ -101,7 +103,9 @@ class AffineSubspace(Flat):
         sines = jnp.abs(jnp.diagonal(r)) / jnp.linalg.norm(columns, axis=0)
         sound = jnp.all(sines > 100 * vectors.epsilon(r)) & jnp.isfinite(right).all()
         if not _validate.is_traced(sound) and not sound:
-            raise ValueError("AffineSubspace: the equations must be finite and linearly independent.")
+            raise ValueError(
+                "AffineSubspace: the equations must be finite and linearly independent."
+            )
         levels = jax.scipy.linalg.solve_triangular(r.T, right, lower=True)
         self._set(shape=tuple(shape), normals=q.T, levels=jnp.where(sound, levels, jnp.nan))
 

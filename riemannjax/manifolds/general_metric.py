@@ -6,7 +6,6 @@ These serve users' manifolds. The built-in ones have closed forms.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from riemannjax._types import Operator, Tangent
 from riemannjax.linalg import vectors
@@ -47,14 +46,10 @@ def raise_index(space: vectors.Space, covector: Tangent) -> Tangent:
 
 def gaussian(key: Array, space: vectors.Space, zero: Tangent) -> Tangent:
     """A standard normal tangent vector, from the eigenvectors of the metric's dense matrix."""
-    parts = jax.tree.map(lambda leaf: jnp.stack([leaf.real, leaf.imag]), zero)
-    flat, unravel = ravel_pytree(parts)
+    flat, rebuild = vectors.real_coordinates(zero)
 
     def tangent(coordinates: Array) -> Tangent:
-        def join(pair: Array, leaf: Array) -> Array:
-            return jax.lax.complex(*pair) if jnp.iscomplexobj(leaf) else pair[0]
-
-        return space.project(jax.tree.map(join, unravel(coordinates), zero))
+        return space.project(rebuild(coordinates))
 
     def half_square(coordinates: Array) -> Array:
         v = tangent(coordinates)

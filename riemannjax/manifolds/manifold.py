@@ -134,7 +134,7 @@ class Manifold(Frozen, abc.ABC):
         self._lacks("curvature_derivative_bound")
 
     def typical_distance(self, x: Point) -> Real:
-        """The length over which a cost may be expected to change. Solvers size a first step by it."""
+        """The length over which a cost is likely to change. It sizes a solver's first step."""
         return 1.0 if self._defines("inner") else jnp.maximum(1, vectors.norm(x))
 
     # Derivatives. To second order, a geodesic is x + velocity(x, v) + acceleration(x, v) / 2.

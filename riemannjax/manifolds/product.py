@@ -134,7 +134,7 @@ class Product(Factorwise):
 
     def _split(self, key: Array) -> Any:
         structure = jax.tree.structure(self.tree, is_leaf=is_manifold)
-        return structure.unflatten(list(jax.random.split(key, structure.num_leaves)))
+        return jax.tree.unflatten(structure, list(jax.random.split(key, len(self._factors))))
 
     def _each(self, method: str, *arguments: Any) -> Any:
         def call(factor: Manifold, *parts: Any) -> Any:
@@ -170,7 +170,9 @@ class Power(Factorwise):
             arguments = jax.tree.map(jnp.asarray, arguments, is_leaf=_is_list_of_numbers)
         for leaf in jax.tree.leaves(arguments):
             if leaf.shape[:1] != (self.k,):
-                raise ValueError(f"Power expects a leading axis of {self.k}, got shape {leaf.shape}.")
+                raise ValueError(
+                    f"Power expects a leading axis of {self.k}, got shape {leaf.shape}."
+                )
         return jax.vmap(getattr(self.manifold, method))(*arguments)
 
 

@@ -75,7 +75,9 @@ class UnitRows(SymmetricSpace):
         spare = 1j * x if self._is_complex else axis
         vanishes = _dots(chord, chord) <= vectors.epsilon(x) ** 2
         heading = self.project(x, jnp.where(vanishes, spare, chord))
-        stretch = vectors.safe_sqrt(_squared_angles(x, y) * vectors.reciprocal(_dots(heading, heading)))
+        stretch = vectors.safe_sqrt(
+            _squared_angles(x, y) * vectors.reciprocal(_dots(heading, heading))
+        )
         return jnp.where(acute, chord * angle_over_sine(jnp.abs(cosine)), heading * stretch)
 
     def squared_dist(self, x: Array, y: Array) -> Array:

@@ -80,7 +80,9 @@ def connected_pairs(edges: Any) -> tuple[np.ndarray, int]:
 
 def generator(key: Array) -> np.random.Generator:
     """A NumPy generator seeded by a key, so that an instance is the same in both precisions."""
-    return np.random.default_rng(np.asarray(jax.random.bits(_validate.random_key(key), (4,), "uint32")))
+    return np.random.default_rng(
+        np.asarray(jax.random.bits(_validate.random_key(key), (4,), "uint32"))
+    )
 
 
 def random_pairs(rng: np.random.Generator, n: int, probability: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from riemannjax.problems import data
 
 def _with_values(a: Array | BCSR, values: Array) -> Array | BCSR:
     _, *pattern = jax.tree.leaves(a)
-    return jax.tree.structure(a).unflatten([values, *pattern])
+    return jax.tree.unflatten(jax.tree.structure(a), [values, *pattern])
 
 
 @jax.custom_jvp

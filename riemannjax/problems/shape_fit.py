@@ -1,4 +1,4 @@
-"""Locations from pairwise directions: the least-squares form of Hand, Lee and Voroninski's ShapeFit."""
+"""Locations from pairwise directions: ShapeFit in its least-squares form."""
 
 from typing import Any
 

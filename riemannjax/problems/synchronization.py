@@ -54,7 +54,7 @@ def rotations(
 
 
 def _spectral_start(pairs: np.ndarray, measured: Array, n: int) -> Array:
-    """The three leading eigenvectors of the matrix of measurements, relative to their first block."""
+    """The measurements' three leading eigenvectors, block by block, relative to the first."""
     rows = 3 * pairs[:, 0, None, None] + np.arange(3)[:, None] + np.zeros(3, int)
     columns = 3 * pairs[:, 1, None, None] + np.zeros((3, 1), int) + np.arange(3)
     entries = np.asarray(measured, float).ravel(), (rows.ravel(), columns.ravel())
@@ -63,7 +63,9 @@ def _spectral_start(pairs: np.ndarray, measured: Array, n: int) -> Array:
     normalized = scaling @ (blocks + blocks.T) @ scaling
     # Exact data makes the leading eigenvalue triple, and a Krylov method could miss a copy.
     # Inverse iteration on a block, shifted to just above the spectrum, finds all three.
-    solve = scipy.sparse.linalg.splu((1.001 * scipy.sparse.eye_array(3 * n) - normalized).tocsc()).solve
+    solve = scipy.sparse.linalg.splu(
+        (1.001 * scipy.sparse.eye_array(3 * n) - normalized).tocsc()
+    ).solve
     leading = np.random.default_rng(0).standard_normal((3 * n, 3))
     for _ in range(100):
         leading, _ = np.linalg.qr(solve(leading))
@@ -75,7 +77,7 @@ def _spectral_start(pairs: np.ndarray, measured: Array, n: int) -> Array:
 
 
 def _langevin(rng: np.random.Generator, count: int, concentration: float) -> Rotation:
-    """Rotations with density proportional to exp(concentration·trace): a uniform axis and an angle."""
+    """Rotations with density proportional to exp(concentration·trace), by axis and angle."""
     angles = np.linspace(0, min(np.pi, 10 / np.sqrt(concentration)), 4097)
     cumulative = np.cumsum((1 - np.cos(angles)) * np.exp(2 * concentration * (np.cos(angles) - 1)))
     drawn = np.interp(rng.uniform(size=count), cumulative / cumulative[-1], angles)

@@ -86,7 +86,9 @@ class ARC(ModelBased):
         floor = 0 if _validate.is_traced(least) else least
         return cls(**settings)._replace(
             _theta=_validate.real("ARC: inner_accuracy", inner_accuracy, above=0),
-            _initial=_validate.real("ARC: initial_regularization", initial_regularization, least=floor),
+            _initial=_validate.real(
+                "ARC: initial_regularization", initial_regularization, least=floor
+            ),
             _least=least,
         )
 
@@ -116,7 +118,9 @@ class ARC(ModelBased):
 
         inner = cubic_model.from_zero(model)
         if self.subsolver == "lanczos":
-            inner = lanczos(model, capacity=self._capacity(state), max_products=limit, active=active)
+            inner = lanczos(
+                model, capacity=self._capacity(state), max_products=limit, active=active
+            )
         turned, unresolved = jnp.bool_(False), jnp.bool_(False)
         if self.second_order:
             inner, regularization, turned, unresolved = self._second_order_progress(
@@ -147,7 +151,7 @@ class ARC(ModelBased):
     ) -> CubicModel:
         regularization = jnp.maximum(state.memory.regularization / unit, vectors.tiny(unit) ** 0.5)
         if self._theta is None:
-            floor = model_based.relative_residual_tol(state, peak)
+            floor = model_based.relative_residual_tol(objective, state, peak)
         else:
             floor = jnp.maximum(0.5 * state.tol / unit, 10 * vectors.epsilon(unit))
 
@@ -165,7 +169,7 @@ class ARC(ModelBased):
 
     def _accuracy(self, regularization: Array, unit: Array) -> Array:
         """θ, in the model's units. It has the dimension of σ, which sets its default scale."""
-        return 0.5 * regularization if self._theta is None else self._theta / unit
+        return regularization if self._theta is None else self._theta / unit
 
     def _capacity(self, state: State) -> int:
         if self.max_basis_size is not None:
@@ -174,14 +178,18 @@ class ARC(ModelBased):
         fitting = _BASIS_BYTES // sum(leaf.nbytes for leaf in leaves)
         return min(max(fitting, 10), _MAX_BASIS_SIZE, sum(leaf.size for leaf in leaves))
 
-    def _updated(self, regularization: Array, share: Array, promised: Array, length: Array) -> Array:
+    def _updated(
+        self, regularization: Array, share: Array, promised: Array, length: Array
+    ) -> Array:
         """Update (39). The plain form grows σ faster, toward the value that explains the miss."""
         grown = 2 * regularization
         if self._theta is None:
             fitted = 3 * (share - 1) * promised / length**3
             # With this σ the step would shrink to a fraction even if the Hessian did not help.
             shrinking = -promised / length**3
-            target = jnp.where(jnp.isfinite(fitted), jnp.fmin(fitted, 100 * shrinking), 16 * shrinking)
+            target = jnp.where(
+                jnp.isfinite(fitted), jnp.fmin(fitted, 100 * shrinking), 16 * shrinking
+            )
             grown = jnp.fmax(2 * grown, jnp.where(jnp.isfinite(target), target, 0))
         kept = jnp.where(share >= _VERY_SUCCESSFUL, 0.1 * regularization, regularization)
         return jnp.where(share >= ACCEPTANCE, kept, grown)

@@ -50,10 +50,14 @@ class ConjugateGradient(Solver):
         direction = vectors.subtract(vectors.scale(momentum, memory.heading), uphill)
         heading, _ = descent.normalized(objective, old, direction)
 
-        move = descent.search_along(objective, state, heading, curvature=memory.curvature, flatness=0.1)
+        move = descent.search_along(
+            objective, state, heading, curvature=memory.curvature, flatness=0.1
+        )
         new = move.trial
         change = vectors.subtract(new.grad, manifold.transport(old.x, new.x, old.grad))
         change = vectors.scale(vectors.reciprocal(new.grad_norm), change)
         memory = Memory(move.heading, change, move.curvature)
         memory = vectors.select(move.succeeded, memory, vectors.zeros_like(memory))
-        return move.as_step(memory, jnp.where(momentum > 0, StepKind.ACCELERATED, StepKind.GRADIENT))
+        return move.as_step(
+            memory, jnp.where(momentum > 0, StepKind.ACCELERATED, StepKind.GRADIENT)
+        )

@@ -64,7 +64,9 @@ def search_along(
         new = objective.evaluate(manifold.retract(old.x, vectors.scale(length, heading)))
         carried = manifold.transport(old.x, new.x, heading)
         new_slope = manifold.inner(new.x, new.grad, carried)
-        change = roundoff.cost_change(old, new, state.start_scale, length * slope, length * new_slope)
+        change = roundoff.cost_change(
+            old, new, state.start_scale, length * slope, length * new_slope
+        )
         return Sample(length, change, new_slope), (new, carried)
 
     if length is None:

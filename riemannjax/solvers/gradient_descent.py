@@ -50,5 +50,7 @@ class GradientDescent(Solver):
         heading = vectors.scale(-1, descent.unit_gradient(old))
         if objective.has_preconditioner:
             heading, _ = descent.normalized(objective, old, objective.precondition(old.x, heading))
-        move = descent.search_along(objective, state, heading, curvature=state.memory, flatness=0.99)
+        move = descent.search_along(
+            objective, state, heading, curvature=state.memory, flatness=0.99
+        )
         return move.as_step(move.curvature, StepKind.GRADIENT)

@@ -96,14 +96,19 @@ def _remember(objective: Objective, old: Iterate, move: descent.Move, memory: Me
         return manifold.transport(old.x, new.x, v)
 
     step, step_size = descent.normalized(objective, new, move.heading)
-    change, change_size = descent.normalized(objective, new, vectors.subtract(new.grad, carry(old.grad)))
+    change, change_size = descent.normalized(
+        objective, new, vectors.subtract(new.grad, carry(old.grad))
+    )
     cosine = manifold.inner(new.x, step, change)
     pair = Pair(step, change, 1 / cosine, move.length * step_size / change_size)
     spread = manifold.inner(new.x, change, objective.precondition(new.x, change))
 
     pairs = memory.pairs._replace(
-        step=jax.vmap(carry)(memory.pairs.step), grad_change=jax.vmap(carry)(memory.pairs.grad_change)
+        step=jax.vmap(carry)(memory.pairs.step),
+        grad_change=jax.vmap(carry)(memory.pairs.grad_change),
     )
     added = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), pair, pairs)
     curved = cosine > vectors.epsilon(cosine) ** 0.5
-    return vectors.select(curved, Memory(added, pair.stretch * cosine / spread), Memory(pairs, memory.base))
+    return vectors.select(
+        curved, Memory(added, pair.stretch * cosine / spread), Memory(pairs, memory.base)
+    )

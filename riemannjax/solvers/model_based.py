@@ -51,7 +51,9 @@ class ModelBased(Solver):
     def _inner_limit(self, dim: int) -> Array:
         # Conjugate gradients end after `dim` steps only in exact arithmetic.
         default = min(2 * dim + 10, 10_000)
-        return jnp.asarray(default if self.max_inner_steps is None else self.max_inner_steps, "int32")
+        return jnp.asarray(
+            default if self.max_inner_steps is None else self.max_inner_steps, "int32"
+        )
 
 
 def first_step_length(objective: Objective, iterate: Iterate) -> Array:
@@ -59,20 +61,20 @@ def first_step_length(objective: Objective, iterate: Iterate) -> Array:
     return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 8, iterate.value.dtype)
 
 
-def relative_residual_tol(state: State, peak_grad_norm: Array) -> Array:
+def relative_residual_tol(objective: Objective, state: State, peak_grad_norm: Array) -> Array:
     """How far to solve the subproblem, as a share of the gradient norm.
 
-    It shrinks with the gradient, for superlinear convergence, but never asks for much more than
-    the tolerance or than round-off can give.
+    It shrinks with the gradient, for superlinear convergence, but only as its cube root: where
+    symmetry makes the Hessian singular, a faster rate costs many times the products. It never asks
+    for much more than the tolerance. Nor does it fit the gradient's round-off, which would send
+    the step far along flat directions.
     """
-    inverse = vectors.reciprocal(state.grad_norm)
-    superlinear = jnp.minimum(0.1, jnp.sqrt(state.grad_norm * vectors.reciprocal(peak_grad_norm)))
-    return jnp.maximum(jnp.maximum(superlinear, 0.5 * state.tol * inverse), attainable(state))
-
-
-def attainable(state: State) -> float:
-    """The least relative residual worth asking of an inner solver."""
-    return vectors.epsilon(state.value) ** 0.5
+    epsilon = vectors.epsilon(state.value)
+    superlinear = jnp.cbrt(state.grad_norm * vectors.reciprocal(peak_grad_norm))
+    sensitivity = state.iterate.value_scale - jnp.abs(state.value)
+    noise = 2 * epsilon * sensitivity / objective.manifold.typical_distance(state.x)
+    enough = jnp.maximum(state.tol / 2, noise) * vectors.reciprocal(state.grad_norm)
+    return jnp.maximum(jnp.clip(superlinear, epsilon**0.5, 0.3), jnp.minimum(enough, 0.5))
 
 
 def divided(operator: Operator, unit: Array) -> Operator:
@@ -106,5 +108,5 @@ def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Sta
 
 
 def curvature_floor(objective: Objective, state: State) -> Array:
-    """Curvature so slight that it changes the gradient by less than `tol` over a typical distance."""
+    """The curvature that changes the gradient by `tol` over a typical distance."""
     return state.tol / jnp.maximum(1, objective.manifold.typical_distance(state.x))

@@ -159,7 +159,9 @@ def take_step(solver: Solver, objective: Objective, state: State) -> State:
     solver = vectors.cast_floats(solver, state.value.dtype)
     step = solver.advance(objective, state)
     kind = jnp.asarray(step.kind, "int32")
-    kind = jnp.where(step.trial.finite | (kind == StepKind.NONE), kind, jnp.int32(StepKind.REJECTED))
+    kind = jnp.where(
+        step.trial.finite | (kind == StepKind.NONE), kind, jnp.int32(StepKind.REJECTED)
+    )
     rejected = kind == StepKind.REJECTED
     moved = ~rejected & (kind != StepKind.NONE)
     iterate = vectors.select(moved, step.trial, state.iterate)

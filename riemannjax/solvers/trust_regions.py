@@ -77,7 +77,9 @@ class TrustRegions(ModelBased):
             )
             escaping, length = descent.found, memory.escape_length
             slope = space.inner(state.iterate.grad, descent.direction)
-            step = vectors.add_scaled(step, jnp.where(slope > 0, -length, length), descent.direction)
+            step = vectors.add_scaled(
+                step, jnp.where(slope > 0, -length, length), descent.direction
+            )
             gain = length * (jnp.abs(slope) - length * descent.curvature / 2)
             promised = jnp.where(escaping, -gain, promised)
             products, hit_limit = products + descent.products, hit_limit | descent.hit_limit
@@ -118,7 +120,7 @@ class TrustRegions(ModelBased):
             model_based.divided(hessian, state.grad_norm),
             precondition,
             radius=state.memory.radius,
-            residual_tol=model_based.relative_residual_tol(state, peak),
+            residual_tol=model_based.relative_residual_tol(objective, state, peak),
             max_steps=self._inner_limit(space.dim),
             active=active,
         )

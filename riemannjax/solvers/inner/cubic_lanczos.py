@@ -101,7 +101,12 @@ def lanczos(model: CubicModel, *, capacity: int, max_products: Array, active: Ar
         recurrence, diagonal = recurrence.advance(space, model.hessian)
         matrix = matrix.append(diagonal, recurrence.coupling)
         # The shift only grows with the space, so the last one is a start from below.
-        return recurrence, matrix, basis, solve_small(matrix, grad_norm, regularization, small.shift)
+        return (
+            recurrence,
+            matrix,
+            basis,
+            solve_small(matrix, grad_norm, regularization, small.shift),
+        )
 
     zero = jnp.zeros_like(grad_norm)
     carry = (

@@ -79,7 +79,9 @@ def _line_minimum(
         first, second = derivatives(t)
         low, high = jnp.where(first <= 0, t, low), jnp.where(first <= 0, high, t)
         newton = t - first / second
-        following = jnp.where((second > 0) & (low <= newton) & (newton <= high), newton, (low + high) / 2)
+        following = jnp.where(
+            (second > 0) & (low <= newton) & (newton <= high), newton, (low + high) / 2
+        )
         return following, low, high, jnp.abs(following - t), count + 1
 
     def unfinished(carry: Any) -> Array:
@@ -117,7 +119,11 @@ def conjugate_gradients(
         finite = jnp.isfinite(curvature)
         along = factor * space.inner(current.step, current.direction)
         t = _line_minimum(
-            factor * slope, jnp.where(finite, curvature, 0), model.regularization, along, step_square
+            factor * slope,
+            jnp.where(finite, curvature, 0),
+            model.regularization,
+            along,
+            step_square,
         )
         step = vectors.add_scaled(current.step, t * factor, current.direction)
         step_image = vectors.select(

@@ -85,11 +85,10 @@ def wolfe_search(
         enough = sample.change <= _SUFFICIENT_DECREASE * sample.length * slope
         flat = enough & (jnp.abs(sample.slope) <= -flatness * slope)
         best = flat | ~c.search.succeeded | (enough & (sample.change <= c.search.sample.change))
+        kept, payload = vectors.select(best, (sample, payload), (c.search.sample, c.search.payload))
+        met_non_finite = c.search.met_non_finite | ~jnp.isfinite(sample.change)
         search = Search(
-            c.search.succeeded | enough,
-            *vectors.select(best, (sample, payload), (c.search.sample, c.search.payload)),
-            c.search.trials + 1,
-            c.search.met_non_finite | ~jnp.isfinite(sample.change),
+            c.search.succeeded | enough, kept, payload, c.search.trials + 1, met_non_finite
         )
         too_short = enough & (sample.slope < 0)
         low, high = vectors.select(too_short, (sample, c.high), (c.low, sample))

@@ -80,7 +80,8 @@ def truncated_cg(
             residual=residual,
             direction=vectors.subtract(vectors.scale(momentum, c.direction), preconditioned),
             weighted_residual=weighted,
-            step_step=c.step_step + length * (2 * c.step_direction + length * c.direction_direction),
+            step_step=c.step_step
+            + length * (2 * c.step_direction + length * c.direction_direction),
             step_direction=momentum * (c.step_direction + length * c.direction_direction),
             direction_direction=weighted + momentum**2 * c.direction_direction,
             model_value=c.model_value - length * (c.weighted_residual - length * curvature / 2),

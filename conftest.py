@@ -1,0 +1,70 @@
+"""Settings for the tests and the doctests. Everything runs in float32 unless it asks otherwise."""
+
+import gc
+import os
+from importlib.metadata import version
+
+# The suite's time is nearly all compilation, so it asks XLA for the quickest. One job for each
+# core also keeps the workers from competing.
+_flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 10):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+# Tracing makes many objects and few cycles.
+gc.set_threshold(100_000, 50, 100)
+
+
+def _wants_x64(item):
+    parameters = getattr(getattr(item, "callspec", None), "params", {})
+    return "x64" in getattr(item, "fixturenames", ()) or parameters.get("dtype") == "float64"
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=_wants_x64)
+
+
+@pytest.fixture(autouse=True)
+def _precision(request):
+    """JAX remembers how it converted a NumPy array, so a switch clears its caches. Tests are
+    sorted to make switches rare."""
+    if jax.config.jax_enable_x64 != _wants_x64(request.node):
+        jax.clear_caches()
+        gc.collect()
+        jax.config.update("jax_enable_x64", _wants_x64(request.node))
+
+
+@pytest.fixture
+def x64():
+    """Asking for this fixture runs a test in float64."""
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test in each precision."""
+    return np.dtype(request.param)
+
+
+@pytest.fixture
+def pymanopt(x64):
+    """Imported late, and only in float64 tests, because importing it turns on x64."""
+    import pymanopt
+
+    return pymanopt
+
+
+@pytest.fixture(autouse=True)
+def _release_programs():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    with open("/proc/self/maps" if os.path.exists("/proc/self/maps") else os.devnull) as maps:
+        if sum(1 for _ in maps) > 25_000:
+            jax.clear_caches()

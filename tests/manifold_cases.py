@@ -1,0 +1,53 @@
+"""The manifolds over which the contract suite runs. A new manifold joins by a line here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import riemannjax as rj
+
+
+class Case(NamedTuple):
+    #: Builds the manifold in the current precision.
+    build: Callable[[], rj.Manifold]
+    #: The operations that it must refuse.
+    lacks: tuple[str, ...] = ()
+    #: A function of the point that does not depend on which arrays represent it.
+    embed: Callable = lambda x: x
+    retraction_order: int = 2
+    isometric_transport: bool = True
+
+
+def projector(x):
+    return x @ jnp.conj(x).T
+
+
+_EQUATIONS = np.random.default_rng(0).standard_normal((2, 3, 2))
+_FRAME = {"lacks": ("log", "dist"), "isometric_transport": False}
+_SUBSPACE = {"embed": projector, "isometric_transport": False}
+
+CASES = {
+    "euclidean": Case(lambda: rj.Euclidean(3, 2)),
+    "affine": Case(lambda: rj.AffineSubspace(_EQUATIONS, [1, -2])),
+    "sphere": Case(lambda: rj.Sphere(5)),
+    "oblique": Case(lambda: rj.Oblique(4, 3, retraction="exp")),
+    "stiefel": Case(lambda: rj.Stiefel(6, 3), **_FRAME),
+    "stiefel-qr": Case(lambda: rj.Stiefel(5, 2, retraction="qr"), retraction_order=1, **_FRAME),
+    "grassmann": Case(lambda: rj.Grassmann(5, 3), **_SUBSPACE),
+    "so3": Case(lambda: rj.SpecialOrthogonal(3)),
+    "so5": Case(lambda: rj.SpecialOrthogonal(5)),
+    "spd": Case(lambda: rj.SPD(3)),
+    "hyperbolic": Case(lambda: rj.Hyperbolic(3, curvature=-0.5)),
+    "product": Case(
+        lambda: rj.Product(
+            {"a": rj.Sphere(3), "b": (rj.Euclidean(), rj.Power(rj.Hyperbolic(2), 2))}
+        )
+    ),
+    "complex-euclidean": Case(lambda: rj.Euclidean(2, field=complex)),
+    "complex-oblique": Case(lambda: rj.Oblique(2, 3, field=complex)),
+    "complex-stiefel": Case(lambda: rj.Stiefel(4, 2, field=complex), **_FRAME),
+    "complex-grassmann": Case(lambda: rj.Grassmann(4, 2, field=complex), **_SUBSPACE),
+    "complex-spd": Case(lambda: rj.SPD(2, field=complex)),
+}

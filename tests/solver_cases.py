@@ -1,0 +1,13 @@
+"""The solvers over which the contract suite runs. A new solver joins by a line here."""
+
+import riemannjax as rj
+
+SOLVERS = {
+    "trust-regions": rj.TrustRegions(),
+    "trust-regions-second-order": rj.TrustRegions(second_order=True),
+    "arc-lanczos": rj.ARC(),
+    "arc-cg-second-order": rj.ARC("cg", second_order=True),
+    "gradient-descent": rj.GradientDescent(),
+    "conjugate-gradient": rj.ConjugateGradient(),
+    "lbfgs": rj.LBFGS(),
+}
