@@ -18,6 +18,8 @@ class Case(NamedTuple):
     embed: Callable = lambda x: x
     retraction_order: int = 2
     isometric_transport: bool = True
+    #: A step over which geodesics from random points stay shortest. A boundary may be close.
+    step: float = 0.7
 
 
 def projector(x):
@@ -25,6 +27,8 @@ def projector(x):
 
 
 _EQUATIONS = np.random.default_rng(0).standard_normal((2, 3, 2))
+_COLUMNS = np.random.default_rng(1).standard_normal((2, 5, 3))
+_COMPLEX_COLUMNS = _COLUMNS[0] + 1j * _COLUMNS[1]
 _FRAME = {"lacks": ("log", "dist"), "isometric_transport": False}
 _SUBSPACE = {"embed": projector, "isometric_transport": False}
 
@@ -50,4 +54,28 @@ CASES = {
     "complex-stiefel": Case(lambda: rj.Stiefel(4, 2, field=complex), **_FRAME),
     "complex-grassmann": Case(lambda: rj.Grassmann(4, 2, field=complex), **_SUBSPACE),
     "complex-spd": Case(lambda: rj.SPD(2, field=complex)),
+    "symmetric": Case(lambda: rj.Symmetric(3)),
+    "skew-hermitian": Case(lambda: rj.SkewSymmetric(2, field=complex)),
+    "unitary": Case(lambda: rj.Unitary(3)),
+    "circle": Case(lambda: rj.ComplexCircle(3)),
+    "subspace-sphere": Case(lambda: rj.SubspaceSphere(_COLUMNS[0])),
+    "complement-sphere": Case(lambda: rj.SubspaceSphere(_COMPLEX_COLUMNS, complement=True)),
+    "generalized-stiefel": Case(
+        lambda: rj.GeneralizedStiefel(np.eye(5) + projector(_COLUMNS[0]) / 4, 2), **_FRAME
+    ),
+    "generalized-grassmann": Case(
+        lambda: rj.GeneralizedGrassmann(np.eye(3) + projector(_COMPLEX_COLUMNS[:3]) / 4, 2),
+        **_SUBSPACE,
+    ),
+    "psd": Case(lambda: rj.PSDFixedRank(5, 3), step=0.3, **_SUBSPACE),
+    "complex-psd": Case(lambda: rj.PSDFixedRank(3, 2, field=complex), step=0.3, **_SUBSPACE),
+    "elliptope": Case(lambda: rj.Elliptope(5, 3), embed=projector, **_FRAME),
+    "unit-determinant": Case(lambda: rj.UnitDeterminantSPD(3)),
+    "log-euclidean": Case(lambda: rj.SPD(3, metric="log-euclidean")),
+    "bures-wasserstein": Case(
+        lambda: rj.SPD(3, metric="bures-wasserstein"), isometric_transport=False, step=0.3
+    ),
+    "poincare": Case(lambda: rj.PoincareBall(3, curvature=-0.5)),
+    "positive": Case(lambda: rj.Positive(2, 2)),
+    "simplex": Case(lambda: rj.Simplex(4), step=0.1),
 }

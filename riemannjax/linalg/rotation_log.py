@@ -1,4 +1,4 @@
-"""The logarithm of a rotation matrix, accurate at every angle up to a half turn."""
+"""The logarithm of a rotation or unitary matrix, accurate at every angle up to a half turn."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import Square, identity_like, matmul, skew, sym
+from riemannjax.linalg.matrices import Square, adjoint, identity_like, matmul, skew, sym
 from riemannjax.linalg.orthonormal import newton_schulz, polar
 from riemannjax.linalg.scalar_functions import angle_over_sine
 from riemannjax.linalg.spectral import ScalarFunction, matrix_function
@@ -14,8 +14,7 @@ from riemannjax.linalg.spectral import ScalarFunction, matrix_function
 ANGLE_OVER_SINE = ScalarFunction(angle_over_sine)
 
 
-@jax.custom_jvp
-def _log(rotation: Square) -> Square:
+def _real_log(rotation: Square) -> Square:
     """In each invariant plane the rotation is cos θ·I + sin θ·J, and its logarithm is θJ.
 
     That is (θ / sin θ) times the skew part, except near a half turn, where sin θ vanishes. There
@@ -45,6 +44,26 @@ def _log(rotation: Square) -> Square:
     return skew(matmul(basis, logarithm, basis.T))
 
 
+def _complex_log(unitary: Square) -> Square:
+    """From the eigenvectors of a Cayley transform, which is Hermitian and shares them.
+
+    The transform's pole goes into a wide gap of the spectrum, which the cosines reveal.
+    """
+    angles = jnp.arccos(jnp.clip(jnp.linalg.eigvalsh(sym(unitary)), -1, 1))[::-1]
+    mirrored = jnp.concatenate([-angles[:1], angles, 2 * jnp.pi - angles[-1:]])
+    widest = jnp.argmax(jnp.diff(mirrored))
+    middle = (mirrored[widest] + mirrored[widest + 1]) / 2
+    pole = jnp.exp(1j * middle.astype(unitary.dtype)) * identity_like(unitary)
+    _, basis = jnp.linalg.eigh(1j * jnp.linalg.solve(pole - unitary, pole + unitary))
+    phases = jnp.angle(jnp.sum(jnp.conj(basis) * matmul(unitary, basis), axis=0))
+    return skew(matmul(1j * basis * phases.astype(unitary.dtype), adjoint(basis)))
+
+
+@jax.custom_jvp
+def _log(rotation: Square) -> Square:
+    return _complex_log(rotation) if jnp.iscomplexobj(rotation) else _real_log(rotation)
+
+
 def _smooth_log(rotation: Square) -> Square:
     """The same by way of the square root: smooth, but less accurate close to a half turn."""
     root = polar(identity_like(rotation) + rotation)
@@ -58,5 +77,7 @@ def _log_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
 
 @jax.jit
 def rotation_log(rotation: Square) -> Square:
-    """A skew-symmetric matrix of least norm whose exponential is `rotation`."""
-    return _log(rotation) if len(rotation) > 1 else jnp.zeros_like(rotation)
+    """A skew-symmetric (skew-Hermitian) matrix of least norm whose exponential is `rotation`."""
+    if len(rotation) == 1 and not jnp.iscomplexobj(rotation):
+        return jnp.zeros_like(rotation)
+    return _log(rotation)

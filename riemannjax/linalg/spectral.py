@@ -34,7 +34,7 @@ def _derivative(function: Elementwise) -> Elementwise:
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
 
-def _first_differences(function: ScalarFunction, a: Array, b: Array) -> Array:
+def first_differences(function: ScalarFunction, a: Array, b: Array) -> Array:
     """f[a, b]: a quotient where that does not cancel, else the mean of f′ by quadrature."""
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     close = function.close(low, high, 0.2 if vectors.is_single(a) else 0.01)
@@ -51,7 +51,7 @@ def _second_differences(function: ScalarFunction, eigenvalues: Array) -> Array:
     low, high = jnp.minimum(jnp.minimum(a, b), c), jnp.maximum(jnp.maximum(a, b), c)
     middle = jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
     close = function.close(low, high, 3 * vectors.epsilon(eigenvalues) ** (1 / 3))
-    upper, lower = _first_differences(function, jnp.stack([high, low]), middle)
+    upper, lower = first_differences(function, jnp.stack([high, low]), middle)
     limit = _derivative(_derivative(function.apply))((a + b + c) / 3) / 2
     return jnp.where(close, limit, (upper - lower) / jnp.where(close, 1, high - low))
 
@@ -97,7 +97,7 @@ def _apply_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[S
 
     # `change` is zero, so `couple` is the identity and so is its inverse. Posed as a linear solve,
     # the n³ terms cost nothing until a second derivative asks how `couple` varies with `a`.
-    weights = _first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
+    weights = first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
     _, derivative = lax.custom_linear_solve(
         couple, (rotated, weights.astype(a.dtype) * rotated), lambda _, b: b, lambda _, b: b
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemannjax import _validate
 from riemannjax._types import Real
@@ -30,6 +30,20 @@ def _taking_arrays(method: Callable[..., Any]) -> Callable[..., Any]:
 
     checked.takes_arrays = True  # type: ignore[attr-defined]
     return checked
+
+
+def as_parameter(owner: str, name: str, value: Any, field: type | None) -> tuple[Array, type]:
+    """A matrix that defines a manifold, and the manifold's field: by default the matrix's own."""
+    matrix = jnp.asarray(value)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(f"{owner}: {name} must be a non-empty matrix, got shape {matrix.shape}.")
+    if not jnp.issubdtype(matrix.dtype, jnp.inexact):
+        matrix = matrix.astype(float)
+    if not jnp.iscomplexobj(matrix):
+        return matrix, float if field is None else field
+    if field is float:
+        raise TypeError(f"{owner}: field is float, but {name} is {matrix.dtype}.")
+    return matrix, complex if field is None else field
 
 
 class ArrayManifold(Manifold):
@@ -81,6 +95,10 @@ class ArrayManifold(Manifold):
 
     def _check_retraction(self, *options: str) -> None:
         _validate.choice(f"{type(self).__name__}: retraction", vars(self)["retraction"], options)
+
+    def _or_nan(self, y: Array) -> Array:
+        """y, or NaN if a step has carried it off the manifold. Solvers then shorten the step."""
+        return jnp.where(lax.stop_gradient(self).contains(lax.stop_gradient(y)), y, jnp.nan)
 
     def random_point(self, key: Array) -> Array:
         return self.nearest(self._gaussian(key))

@@ -11,8 +11,8 @@ from jax import Array
 from riemannjax import _validate
 from riemannjax._pytree import static
 from riemannjax._types import Real
-from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import matmul
+from riemannjax.linalg.independence import independent_qr
+from riemannjax.linalg.matrices import matmul, skew, sym
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 
 
@@ -67,6 +67,52 @@ class Euclidean(Flat):
         return v
 
 
+class SquareMatrices(Flat):
+    """A linear space of n×n matrices."""
+
+    n: int
+    field: type = static(default=float, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._check_sizes("n")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.n, self.n
+
+
+class Symmetric(SquareMatrices):
+    """n×n matrices with Xᴴ = X: symmetric, or Hermitian with `field=complex`.
+
+    >>> import riemannjax as rj
+    >>> rj.Symmetric(2).nearest([[1, 2], [4, 1]]).tolist()
+    [[1.0, 3.0], [3.0, 1.0]]
+    """
+
+    @property
+    def dim(self) -> int:
+        return self.n**2 if self._is_complex else self.n * (self.n + 1) // 2
+
+    def project(self, x: Array, v: Array) -> Array:
+        return sym(v)
+
+
+class SkewSymmetric(SquareMatrices):
+    """n×n matrices with Xᴴ = −X: skew-symmetric, or skew-Hermitian with `field=complex`.
+
+    >>> import riemannjax as rj
+    >>> rj.SkewSymmetric(2).nearest([[1, 2], [4, 1]]).tolist()
+    [[0.0, -1.0], [1.0, 0.0]]
+    """
+
+    @property
+    def dim(self) -> int:
+        return self.n**2 if self._is_complex else self.n * (self.n - 1) // 2
+
+    def project(self, x: Array, v: Array) -> Array:
+        return skew(v)
+
+
 class AffineSubspace(Flat):
     """Real arrays x with `sum(coefficients[i] * x) == values[i]` for every i.
 
@@ -96,12 +142,8 @@ class AffineSubspace(Flat):
         right = jnp.asarray(jnp.zeros(k) if values is None else values, equations.dtype)
         if right.shape != (k,):
             raise ValueError(f"AffineSubspace: values must have shape {(k,)}, got {right.shape}.")
-        columns = equations.reshape(k, -1).T
-        with jax.default_matmul_precision("highest"):
-            q, r = jnp.linalg.qr(columns)
-        # The sine of the angle between each equation and the span of those before it.
-        sines = jnp.abs(jnp.diagonal(r)) / jnp.linalg.norm(columns, axis=0)
-        sound = jnp.all(sines > 100 * vectors.epsilon(r)) & jnp.isfinite(right).all()
+        q, r, independent = independent_qr(equations.reshape(k, -1).T)
+        sound = independent & jnp.isfinite(right).all()
         if not _validate.is_traced(sound) and not sound:
             raise ValueError(
                 "AffineSubspace: the equations must be finite and linearly independent."

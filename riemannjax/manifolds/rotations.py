@@ -1,4 +1,4 @@
-"""Rotation matrices."""
+"""Rotation matrices and unitary matrices."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,15 +18,8 @@ def _turn(x: Array, spin: Array, linear: Array, quadratic: Array) -> Array:
     return polish(x + matmul(x, linear * spin + quadratic * matmul(spin, spin)))
 
 
-class SpecialOrthogonal(Frames, SymmetricSpace):
-    """n×n rotation matrices, with the metric of the ambient space.
-
-    A tangent vector at x is x times a skew-symmetric matrix. A turn by θ in one plane has length
-    θ√2.
-
-    Args:
-        retraction: "polar" or "exp", of second order, or "qr", of first order.
-    """
+class SquareFrames(Frames, SymmetricSpace):
+    """A group of n×n matrices with orthonormal columns."""
 
     n: int
 
@@ -37,6 +30,30 @@ class SpecialOrthogonal(Frames, SymmetricSpace):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.n, self.n
+
+    def project(self, x: Array, v: Array) -> Array:
+        return matmul(x, skew(gram(x, v)))
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return polar_of_step(matmul(x, expm(skew(gram(x, v)))))
+
+    def log(self, x: Array, y: Array) -> Array:
+        return matmul(x, rotation_log(identity_like(x) + gram(x, y - x)))
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        """Left translation, which is an isometry."""
+        return matmul(y, skew(gram(x, v)))
+
+
+class SpecialOrthogonal(SquareFrames):
+    """n×n rotation matrices, with the metric of the ambient space.
+
+    A tangent vector at x is x times a skew-symmetric matrix. A turn by θ in one plane has length
+    θ√2.
+
+    Args:
+        retraction: "polar" or "exp", of second order, or "qr", of first order.
+    """
 
     @property
     def dim(self) -> int:
@@ -56,9 +73,6 @@ class SpecialOrthogonal(Frames, SymmetricSpace):
     def defect(self, x: Array) -> Array:
         return jnp.where(jnp.linalg.det(x) > 0, super().defect(x), jnp.inf)
 
-    def project(self, x: Array, v: Array) -> Array:
-        return matmul(x, skew(gram(x, v)))
-
     def retract(self, x: Array, v: Array) -> Array:
         if self.n > 3 or self.retraction != "polar":
             return super().retract(x, v)
@@ -68,19 +82,36 @@ class SpecialOrthogonal(Frames, SymmetricSpace):
         return _turn(x, spin, 1 / secant, 1 / (square + secant))
 
     def exp(self, x: Array, v: Array) -> Array:
-        spin = skew(gram(x, v))
         if self.n > 3:
-            return polar_of_step(matmul(x, expm(spin)))
+            return super().exp(x, v)
+        spin = skew(gram(x, v))
         square = vectors.dot(spin, spin) / 2
         return _turn(x, spin, sinc_sqrt(square), sinc_sqrt(square / 4) ** 2 / 2)
-
-    def log(self, x: Array, y: Array) -> Array:
-        return matmul(x, rotation_log(identity_like(x) + gram(x, y - x)))
-
-    def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Left translation, which is an isometry."""
-        return matmul(y, skew(gram(x, v)))
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:
         return (0.0, 0.0) if self.n < 3 else (0.125, 0.125) if self.n == 3 else (0.0, 0.25)
+
+
+class Unitary(SquareFrames):
+    """Complex n×n matrices with XᴴX = I, with the metric of the ambient space.
+
+    A tangent vector at x is x times a skew-Hermitian matrix. `retraction` is that of
+    `SpecialOrthogonal`.
+
+    >>> import riemannjax as rj
+    >>> round(float(rj.Unitary(2).dist([[1, 0], [0, 1]], [[1j, 0], [0, 1]])), 4)
+    1.5708
+    """
+
+    @property
+    def _is_complex(self) -> bool:
+        return True
+
+    @property
+    def dim(self) -> int:
+        return self.n**2
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return 0.0, (0.5 if self.n > 1 else 0.0)

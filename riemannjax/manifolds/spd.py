@@ -2,49 +2,53 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemannjax import _validate
 from riemannjax._pytree import static
 from riemannjax._types import Real
 from riemannjax.linalg import spectral, vectors
-from riemannjax.linalg.matrices import adjoint, gram, identity_like, matmul, sym
-from riemannjax.linalg.spectral import matrix_function, matrix_trace
-from riemannjax.manifolds.array_manifold import SymmetricSpace
+from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
+from riemannjax.linalg.spectral import matrix_function
+from riemannjax.manifolds.array_manifold import ArrayManifold
 from riemannjax.manifolds.manifold import standard_normal
-
-
-def _congruence(factor: Array, a: Array) -> Array:
-    return sym(matmul(factor, a, adjoint(factor)))
-
-
-def _factors(x: Array) -> tuple[Array, Array]:
-    """L and L⁻¹ for x = LLᴴ. Congruence by them moves between x and the identity."""
-    lower = jnp.linalg.cholesky(x)
-    return lower, jax.scipy.linalg.solve_triangular(lower, identity_like(x), lower=True)
+from riemannjax.manifolds.spd_metrics import METRICS, Metric, factors
 
 
 def _is_definite(x: Array) -> Array:
     return jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(x))).all()
 
 
-class SPD(SymmetricSpace):
-    """n×n positive definite matrices, with the affine-invariant metric tr(X⁻¹UX⁻¹V).
+def _inverse(x: Array) -> Array:
+    _, half = factors(x)
+    return gram(half, half)
 
-    Args:
-        field: `float`, or `complex` for Hermitian matrices.
-        retraction: "quadratic", which is X + V + VX⁻¹V/2, or "exp". Both are of second order and
-            keep X definite.
-    """
+
+def _mean_log_eigenvalue(x: Array) -> Array:
+    return 2 * jnp.mean(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x)).real))
+
+
+class Definite(ArrayManifold):
+    """What all manifolds of positive definite matrices share."""
 
     n: int
     field: type = static(default=float, kw_only=True)
-    retraction: str = static(default="quadratic", kw_only=True)
+    retraction: str | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check_sizes("n")
-        self._check_retraction("quadratic", "exp")
+        if self.retraction is None:
+            self._set(retraction=self._metric.retractions[0])
+        self._check_retraction(*self._metric.retractions)
+
+    @property
+    def _metric(self) -> Metric:
+        return METRICS["affine-invariant"]
+
+    def _settled(self, y: Array) -> Array:
+        """The end of a step. A long one may have rounded to a matrix that is not definite."""
+        return self._or_nan(y)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -74,47 +78,118 @@ class SPD(SymmetricSpace):
         return sym(v)
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        _, inverse = _factors(x)
-        return vectors.dot(_congruence(inverse, u), _congruence(inverse, v))
+        return vectors.dot(self._metric.flatten(x, u), self._metric.flatten(x, v))
 
     def norm(self, x: Array, v: Array) -> Array:
-        return vectors.norm(_congruence(_factors(x)[1], v))
+        return vectors.norm(self._metric.flatten(x, v))
 
     def gaussian_tangent(self, key: Array, x: Array) -> Array:
-        return _congruence(_factors(x)[0], standard_normal(key, x))
+        return self.project(x, self._metric.unflatten(x, standard_normal(key, x)))
 
     def retract(self, x: Array, v: Array) -> Array:
         if self.retraction == "exp":
             return self.exp(x, v)
-        return sym(x + v + self.acceleration(x, v) / 2)
+        return self._settled(sym(x + v + self.acceleration(x, v) / 2))
 
     def exp(self, x: Array, v: Array) -> Array:
-        lower, inverse = _factors(x)
-        return _congruence(lower, matrix_function(spectral.EXP, _congruence(inverse, v)))
+        return self._settled(self._metric.exp(x, v))
 
     def log(self, x: Array, y: Array) -> Array:
-        lower, inverse = _factors(x)
-        return _congruence(lower, matrix_function(spectral.LOG, _congruence(inverse, y)))
+        return self._metric.log(x, y)
 
     def squared_dist(self, x: Array, y: Array) -> Array:
-        return matrix_trace(spectral.SQUARED_LOG, _congruence(_factors(x)[1], y))
+        return self._metric.squared_dist(x, y)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Parallel transport along the geodesic."""
-        lower, inverse = _factors(x)
-        root = matrix_function(spectral.SQRT, _congruence(inverse, y))
-        return _congruence(matmul(lower, root, inverse), v)
+        """Parallel transport along the geodesic; for Bures–Wasserstein, a projection."""
+        return self._metric.transport(x, y, v)
 
     def acceleration(self, x: Array, v: Array) -> Array:
-        half = matmul(_factors(x)[1], v)
-        return gram(half, half)
+        return self._metric.acceleration(x, v)
 
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
-        return _congruence(x, covector)
+        return self.project(x, self._metric.dual_to_tangent(x, covector))
 
     def typical_distance(self, x: Array) -> Real:
-        return math.sqrt(self.n)
+        return self._metric.typical_distance(x)
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:
-        return -0.5, 0.0
+        return self._metric.curvature_bounds or self._lacks("curvature_bounds in this metric")
+
+    @property
+    def curvature_derivative_bound(self) -> Real:
+        if self._metric.curvature_bounds is None:
+            self._lacks("curvature_derivative_bound in this metric")
+        return 0.0
+
+
+class SPD(Definite):
+    """n×n positive definite matrices.
+
+    Args:
+        metric: "affine-invariant", which is tr(X⁻¹UX⁻¹V); "log-euclidean", the Euclidean metric on
+            log X; or "bures-wasserstein", whose distance is that of optimal transport between
+            centred Gaussians. In the last, singular matrices are at a finite distance, and `exp`
+            is (I + S)X(I + S) with SX + XS = V: a geodesic while I + S stays definite.
+        field: `float`, or `complex` for Hermitian matrices.
+        retraction: for the affine-invariant metric "quadratic" (the default), which is
+            X + V + VX⁻¹V/2, or "exp"; for the others "exp". All are of second order.
+
+    >>> import riemannjax as rj
+    >>> spd = rj.SPD(2, metric="bures-wasserstein")
+    >>> round(float(spd.dist([[1, 0], [0, 1]], [[9, 0], [0, 1]])), 4)
+    2.0
+    """
+
+    metric: str = static(default="affine-invariant", kw_only=True)
+
+    def __post_init__(self) -> None:
+        _validate.choice("SPD: metric", self.metric, METRICS)
+        super().__post_init__()
+
+    @property
+    def _metric(self) -> Metric:
+        return METRICS[self.metric]
+
+
+class UnitDeterminantSPD(Definite):
+    """n×n positive definite matrices with det X = 1, with the metric tr(X⁻¹UX⁻¹V).
+
+    Tangent vectors have tr(X⁻¹V) = 0, and geodesics are those of `SPD(n)`. So are the keywords
+    `field` and `retraction`.
+
+    >>> import riemannjax as rj
+    >>> rj.UnitDeterminantSPD(2).nearest([[8, 0], [0, 2]]).round(4).tolist()
+    [[2.0, 0.0], [0.0, 0.5]]
+    """
+
+    def _scaled(self, y: Array) -> Array:
+        return vectors.scale(jnp.exp(-_mean_log_eigenvalue(y)), y)
+
+    def _settled(self, y: Array) -> Array:
+        return self._or_nan(self._scaled(y))
+
+    @property
+    def dim(self) -> int:
+        return super().dim - 1
+
+    def random_point(self, key: Array) -> Array:
+        return self._scaled(super().random_point(key))
+
+    def nearest(self, y: Array) -> Array:
+        """The nearest positive definite matrix, scaled."""
+        return self._scaled(super().nearest(y))
+
+    def defect(self, x: Array) -> Array:
+        # Rounding the entries of an ill-conditioned matrix changes its determinant by this much.
+        blur = vectors.epsilon(x) * vectors.dot(jnp.abs(_inverse(x)), jnp.abs(x)) / self.n
+        return jnp.fmax(super().defect(x), jnp.abs(_mean_log_eigenvalue(x)) - blur)
+
+    def project(self, x: Array, v: Array) -> Array:
+        """The projection that is orthogonal in the metric."""
+        return vectors.add_scaled(sym(v), -vectors.dot(_inverse(x), v) / self.n, x)
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return -0.5, (-0.5 if self.n == 2 else 0.0)

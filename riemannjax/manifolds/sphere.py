@@ -11,6 +11,7 @@ from riemannjax._types import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
+from riemannjax.manifolds.linear_image import LinearImage
 
 
 def _dots(u: Array, v: Array) -> Array:
@@ -66,13 +67,16 @@ class UnitRows(SymmetricSpace):
         square = _dots(v, v)
         return _normalized(x * cos_sqrt(square) + v * sinc_sqrt(square))
 
+    def _farthest_axis(self, x: Array) -> Array:
+        """The coordinate axis with the longest projection onto the tangent space."""
+        return jax.nn.one_hot(jnp.argmin(jnp.abs(x), axis=-1), x.shape[-1], dtype=x.dtype)
+
     def log(self, x: Array, y: Array) -> Array:
         cosine = _dots(x, y)
         acute = cosine >= 0
         chord = self.project(x, jnp.where(acute, y - x, y + x))
-        # Every direction leads to the antipode: take the axis that is farthest from x.
-        axis = jax.nn.one_hot(jnp.argmin(jnp.abs(x), axis=-1), x.shape[-1], dtype=x.dtype)
-        spare = 1j * x if self._is_complex else axis
+        # Every direction leads to the antipode.
+        spare = 1j * x if self._is_complex else self._farthest_axis(x)
         vanishes = _dots(chord, chord) <= vectors.epsilon(x) ** 2
         heading = self.project(x, jnp.where(vanishes, spare, chord))
         stretch = vectors.safe_sqrt(
@@ -135,3 +139,52 @@ class Oblique(UnitRows):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.n, self.p
+
+
+class ComplexCircle(LinearImage):
+    """Complex vectors of length n with |xᵢ| = 1: a flat torus. `retraction` is that of `Sphere`.
+
+    >>> import riemannjax as rj
+    >>> round(float(rj.ComplexCircle(2).dist([1, 1], [1, -1])), 4)
+    3.1416
+    """
+
+    n: int
+    retraction: str = static(default="polar", kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._check_sizes("n")
+        self._check_retraction("polar", "exp")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    @property
+    def _is_complex(self) -> bool:
+        return True
+
+    @property
+    def _model(self) -> Oblique:
+        return Oblique(self.n, 1, field=complex, retraction=self.retraction)
+
+    def _to_model(self, a: Array) -> Array:
+        return a[:, None]
+
+    def _from_model(self, a: Array) -> Array:
+        return a[:, 0]
+
+    def log(self, x: Array, y: Array) -> Array:
+        return self._through(self._model.log, x, y)
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        """Parallel transport, which on a torus is the same along every path."""
+        return 1j * y * (jnp.conj(x) * v).imag.astype(y.dtype)
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return 0.0, 0.0
+
+    @property
+    def curvature_derivative_bound(self) -> Real:
+        return 0.0
