@@ -88,6 +88,10 @@ class Positive(SymmetricSpace):
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return x * (x * covector)
 
+    def _disturbed(self, x: Array, errors: Array, slack: Array) -> Array:
+        # In this metric any slack would move a small entry far, and loosen the default tolerance.
+        return x + errors * x
+
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self.dim)
 
@@ -168,6 +172,10 @@ class Simplex(SymmetricSpace):
 
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return self.project(x, x * covector)
+
+    def _disturbed(self, x: Array, errors: Array, slack: Array) -> Array:
+        # The slack applies on the sphere, or a small entry would loosen the default tolerance.
+        return jnp.abs(x + errors * (x + slack * jnp.sqrt(x)))
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:

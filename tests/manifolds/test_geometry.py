@@ -14,6 +14,10 @@ import riemannjax as rj
 seeds = st.integers(0, 2**32 - 1)
 
 
+def slow(*manifolds):
+    return [pytest.param(manifold, marks=pytest.mark.slow) for manifold in manifolds]
+
+
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
@@ -56,7 +60,11 @@ def test_log_of_the_antipode(manifold, dtype):
 
 @pytest.mark.parametrize(
     "manifold",
-    [rj.Sphere(4), rj.Grassmann(5, 2), rj.SpecialOrthogonal(3), rj.SPD(2), rj.Hyperbolic(3)],
+    [
+        *(rj.Sphere(4), rj.Grassmann(5, 2), rj.SpecialOrthogonal(3), rj.SPD(2), rj.Hyperbolic(3)),
+        *slow(rj.Unitary(2), rj.PSDFixedRank(3, 2), rj.PoincareBall(3), rj.Simplex(3)),
+        *slow(rj.SPD(2, metric="log-euclidean"), rj.SPD(2, metric="bures-wasserstein")),
+    ],
     ids=repr,
 )
 def test_close_points_keep_five_digits_of_distance(manifold, x64):
@@ -196,6 +204,7 @@ def test_frames_stay_orthonormal_after_long_steps(retraction):
         rj.SpecialOrthogonal(4),
         rj.SPD(2),
         rj.Hyperbolic(3, -2.0),
+        *slow(rj.Unitary(2), rj.UnitDeterminantSPD(2), rj.PoincareBall(3, -2.0), rj.Simplex(3)),
     ],
     ids=repr,
 )

@@ -1,0 +1,160 @@
+"""Solves on the complex, generalized and positive manifolds, against answers in closed form."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.special
+from manifold_cases import CASES, projector
+from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+
+import riemannjax as rj
+
+slow = pytest.mark.slow
+
+
+def complex_normal(*shape, seed=0):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return real + 1j * imaginary
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def from_eight_starts(cost, manifold, args, solver):
+    def run(key):
+        return rj.minimize(cost, manifold, manifold.random_point(key), args=args, solver=solver)
+
+    return jax.vmap(run)(keys(8))
+
+
+def solve(cost, manifold, *args, solver=None):
+    """The minimizers from random starts, all of which must converge."""
+    solutions = from_eight_starts(cost, manifold, args, solver)
+    assert set(names(solutions.status)) == {"CONVERGED"}
+    return np.asarray(solutions.x)
+
+
+def assert_all_close(found, expected, dtype):
+    for one in found:
+        assert_close(one, expected, by_precision(dtype, 2e-4, 1e-8))
+
+
+def squared_gap(x, target):
+    return jnp.vdot(x - target, x - target).real
+
+
+def test_unitary_procrustes(dtype):
+    a, b = complex_normal(2, 9, 4)
+    found = solve(lambda u, a, b: squared_gap(a @ u, b), rj.Unitary(4), a, b)
+    assert_all_close(found, scipy.linalg.polar(a.conj().T @ b)[0], dtype)
+
+
+def test_hermitian_eigenspace(dtype):
+    basis, _ = np.linalg.qr(complex_normal(8, 8))
+    a = (basis * np.arange(8)) @ basis.conj().T
+    found = solve(rayleigh, rj.Grassmann(8, 3, field=complex), a)
+    assert_all_close(map(projector, found), projector(basis[:, :3]), dtype)
+
+
+def test_generalized_eigenspace(dtype):
+    (a, _), (b, _) = symmetric_with(np.arange(8) - 3), symmetric_with(np.geomspace(1, 30, 8), 1)
+    found = solve(rayleigh, rj.GeneralizedGrassmann(b, 3), a)
+    assert_all_close(map(projector, found), projector(scipy.linalg.eigh(a, b)[1][:, :3]), dtype)
+
+
+@slow
+def test_generalized_eigenvectors_of_a_hermitian_pair(dtype):
+    a, b = (np.asarray(projector(c)) / 6 + np.eye(6) for c in complex_normal(2, 6, 6))
+    found = solve(
+        lambda x, a: rayleigh(x * jnp.array([2, 1]), a), rj.GeneralizedStiefel(b, 2), a - np.eye(6)
+    )
+    vectors = scipy.linalg.eigh(a - np.eye(6), b)[1][:, :2]
+    assert_all_close(np.abs(vectors.conj().T @ b @ found), np.eye(2), dtype)
+
+
+@slow
+def test_fiedler_vector_of_a_path(dtype):
+    incidence = np.diff(np.eye(7), axis=0)
+    found = solve(
+        rayleigh, rj.SubspaceSphere(np.ones((7, 1)), complement=True), incidence.T @ incidence
+    )
+    cosines = np.cos(np.pi * (np.arange(7) + 0.5) / 7)
+    assert_all_close(map(projector, found[:, :, None]), np.outer(cosines, cosines) / 3.5, dtype)
+
+
+@slow
+@pytest.mark.parametrize("rank", [2, 4])
+def test_nearest_psd_matrix_also_if_its_rank_is_lower(rank, dtype):
+    a, basis = symmetric_with([3, 2, -1, -1, -2, -3])
+    found = solve(lambda y, a: squared_gap(y @ y.T, a), rj.PSDFixedRank(6, rank), a)
+    assert_all_close(map(projector, found), (basis[:, :2] * [3, 2]) @ basis[:, :2].T, dtype)
+
+
+@slow
+def test_three_vectors_as_far_apart_as_can_be(dtype):
+    found = solve(lambda y: jnp.sum(jnp.exp(y @ y.T)), rj.Elliptope(3, 2))
+    assert_all_close(map(projector, found), 1.5 * np.eye(3) - 0.5, dtype)
+
+
+@slow
+def test_greatest_entropy(dtype):
+    energies = np.array([0, 1, 3, 6, 40.0])
+    found = solve(lambda p, e: p @ (e + jnp.log(p)), rj.Simplex(5), energies)
+    assert_all_close(found, scipy.special.softmax(-energies), dtype)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [rj.TrustRegions(), pytest.param(rj.LBFGS(), marks=slow), pytest.param(rj.ARC(), marks=slow)],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_minimizer_on_the_boundary_of_the_simplex(solver, dtype):
+    for target, expected in (
+        ([0.7, 0.5, 0, -3, -0.4], [0.6, 0.4, 0, 0, 0]),
+        ([0.7, 3, 0, -3, -0.4], [0, 1, 0, 0, 0]),
+    ):
+        found = solve(squared_gap, rj.Simplex(5), np.array(target), solver=solver)
+        assert_all_close(found, np.array(expected), dtype)
+
+
+@slow
+def test_positive_entries_of_very_different_sizes(dtype):
+    rates = np.array([1e-6, 1, 1e6])
+    found = solve(lambda x, r: jnp.sum(x * r + 1 / (x * r)), rj.Power(rj.Positive(3), 1), rates)
+    assert_all_close(found * rates, np.ones(3), dtype)
+
+
+@slow
+@pytest.mark.parametrize("metric", ["affine-invariant", "log-euclidean", "bures-wasserstein"])
+def test_mean_of_two_matrices(metric, dtype):
+    (a, _), (b, _) = symmetric_with([1, 1, 4]), symmetric_with([0.5, 2, 3], 1)
+    root = scipy.linalg.sqrtm(a @ b)
+    expected = {
+        "affine-invariant": a @ scipy.linalg.sqrtm(np.linalg.solve(a, b)),
+        "log-euclidean": scipy.linalg.expm((scipy.linalg.logm(a) + scipy.linalg.logm(b)) / 2),
+        "bures-wasserstein": (a + b + root + root.T) / 4,
+    }
+    spd = rj.SPD(3, metric=metric)
+    found = solve(lambda x: spd.squared_dist(x, a) + spd.squared_dist(x, b), spd)
+    assert_all_close(found, expected[metric], dtype)
+
+
+@slow
+def test_shape_of_a_covariance(dtype):
+    a, _ = symmetric_with([0.5, 2, 8])
+    found = solve(jnp.vdot, rj.UnitDeterminantSPD(3), a)
+    assert_all_close(found, 2 * np.linalg.inv(a), dtype)
+
+
+@slow
+@pytest.mark.parametrize("name", ["circle", "poincare"])
+def test_a_solve_finds_a_given_point_and_certify_its_hessian(name):
+    m = CASES[name].build()
+    target = m.random_point(key(1))
+    solution = rj.minimize(m.squared_dist, m, m.random_point(key()), args=(target,))
+    assert solution.converged
+    assert_close(solution.x, target, 1e-4)
+    certificate = rj.certify(m.squared_dist, m, solution.x, args=(target,), key=key())
+    assert_close(certificate.min_eigenvalue, 2, 1e-3)
