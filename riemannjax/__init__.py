@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import problems
+from riemannjax import problems, theory
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -16,13 +16,17 @@ from riemannjax.manifolds.sphere import Oblique, Sphere
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
 from riemannjax.objective import Objective
 from riemannjax.solvers.arc import ARC
+from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
 from riemannjax.solvers.conjugate_gradient import ConjugateGradient
 from riemannjax.solvers.driver import minimize
 from riemannjax.solvers.gradient_descent import GradientDescent
 from riemannjax.solvers.lbfgs import LBFGS
+from riemannjax.solvers.multistart import Multistart, multistart
+from riemannjax.solvers.prgd import PRGD
 from riemannjax.solvers.solution import ConvergenceError, Solution
 from riemannjax.solvers.solver import Solver
 from riemannjax.solvers.state import State, Status, StepKind
+from riemannjax.solvers.tagd import PTAGD, TAGD
 from riemannjax.solvers.trust_regions import TrustRegions
 
 __version__ = "0.1.0"
@@ -30,8 +34,12 @@ __version__ = "0.1.0"
 __all__ = [
     "ARC",
     "LBFGS",
+    "PRGD",
+    "PTAGD",
     "SPD",
+    "TAGD",
     "AffineSubspace",
+    "BacktrackingTAGD",
     "Certificate",
     "Check",
     "ConjugateGradient",
@@ -41,6 +49,7 @@ __all__ = [
     "Grassmann",
     "Hyperbolic",
     "Manifold",
+    "Multistart",
     "Objective",
     "Oblique",
     "Power",
@@ -62,7 +71,9 @@ __all__ = [
     "grad",
     "hvp",
     "minimize",
+    "multistart",
     "problems",
     "pullback",
+    "theory",
     "value_and_grad",
 ]

@@ -1,7 +1,7 @@
 """A cost on a manifold, with its derivatives: all that a solver sees of a problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,14 @@ class Iterate(Frozen):
     @property
     def finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm) & vectors.all_finite(self.x)
+
+
+class Pulled(NamedTuple):
+    """The pullback s ↦ cost(retract(x, s)) at one s."""
+
+    value: Array
+    #: A tangent vector at x.
+    grad: Tangent
 
 
 class Objective(Frozen):
@@ -105,6 +113,20 @@ class Objective(Frozen):
         # Near a critical point, what one projection leaves is as large as the gradient itself.
         grad = self.manifold.to_tangent(x, grad)
         return Iterate(x, value, grad, self.manifold.norm(x, grad), value_scale)
+
+    @jax.jit
+    def evaluate_pullback(self, x: Point, s: Tangent) -> Pulled:
+        """The pullback at x and its gradient, at s. Counts as one evaluation of each."""
+        manifold = self.manifold
+        y, pull_back = jax.vjp(lambda s: manifold.retract(x, s), s)
+        if "grad" in self._functions:
+            value, grad = self.value(y), self._call_like(s, "grad", y)
+            lower = vectors.gradient_of(lambda w: manifold.inner(y, grad, manifold.project(y, w)))
+            ambient = lower(vectors.zeros_like(y))
+        else:
+            value, ambient = self._value_and_ambient_grad(y)
+        covector = vectors.conjugate(pull_back(vectors.conjugate(ambient))[0])
+        return Pulled(value, manifold.to_tangent(x, manifold.dual_to_tangent(x, covector)))
 
     def hessian(self, x: Point) -> Operator:
         """The Riemannian Hessian at x, as a function on tangent vectors.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._types import Point
+from riemannjax._types import Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
 
@@ -59,6 +59,18 @@ def gradient_resolution(
     return jnp.where(jnp.isfinite(resolution), resolution, 0)
 
 
+def gradient_noise(objective: Objective, iterate: Iterate) -> Array:
+    """A low estimate of the round-off in the gradient, which costs no evaluation."""
+    sensitivity = iterate.value_scale - jnp.abs(iterate.value)
+    length = objective.manifold.typical_distance(iterate.x)
+    return 2 * vectors.epsilon(iterate.x) * sensitivity / length
+
+
+def value_noise(iterate: Iterate) -> Array:
+    """A bound on the round-off in a difference of costs near this point."""
+    return 20 * vectors.epsilon(iterate.x) * iterate.value_scale
+
+
 def relative_distance(x: Point, y: Point) -> Array:
     """‖y − x‖ / ‖x‖ over the arrays' entries, in units of the machine epsilon."""
     inverse = 1 / jnp.maximum(vectors.max_abs(x), vectors.tiny(x))
@@ -90,3 +102,14 @@ def cost_change(
     by_slopes = (old_slope + new_slope) / 2
     change = jnp.where(is_drowned(old, new, start_scale), by_slopes, new.value - old.value)
     return jnp.where(new.finite, change, jnp.inf)
+
+
+def try_step(
+    objective: Objective, old: Iterate, step: Tangent, start_scale: Array
+) -> tuple[Iterate, Array]:
+    """The end of a step, and the `cost_change` on the way. Costs one evaluation."""
+    manifold = objective.manifold
+    new = objective.evaluate(manifold.retract(old.x, step))
+    old_slope = manifold.inner(old.x, old.grad, step)
+    new_slope = manifold.inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
+    return new, cost_change(old, new, start_scale, old_slope, new_slope)

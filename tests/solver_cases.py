@@ -10,4 +10,8 @@ SOLVERS = {
     "gradient-descent": rj.GradientDescent(),
     "conjugate-gradient": rj.ConjugateGradient(),
     "lbfgs": rj.LBFGS(),
+    "tagd": rj.TAGD(),
+    "backtracking-tagd": rj.BacktrackingTAGD(),
+    "ptagd": rj.PTAGD(),
+    "prgd": rj.PRGD(),
 }

@@ -110,26 +110,37 @@ def _solve(
 def _run(
     solver: Solver, objective: Objective, state: State, max_steps: Array, entries: int
 ) -> tuple[State, History | None]:
-    def limited(state: State, taken: Array) -> State:
+    first_step = state.stats.steps
+
+    def limited(state: State) -> State:
         end = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
-        spent = state.running & (taken >= max_steps)
+        spent = state.running & (state.stats.steps - first_step >= max_steps)
         return state._replace(status=jnp.where(spent, end, state.status))
 
-    def record(history: History | None, index: Array, entry: History) -> History | None:
+    def record(history: History | None, state: State) -> History | None:
         if history is None:
             return None
-        return jax.tree.map(lambda column, value: column.at[index].set(value), history, entry)
+        index = state.stats.steps - first_step
+        return jax.tree.map(lambda a, value: a.at[index].set(value), history, history_entry(state))
 
     def advance(carry: Any) -> Any:
-        state, history, taken = carry
-        stepped = limited(take_step(solver, objective, state), taken + 1)
-        entry = vectors.select(state.running, history_entry(stepped), padding)
-        return stepped, record(history, taken + 1, entry), taken + 1
+        state, history = carry
+        long = solver._next_step_is_long(objective, state)
+        if long is False:
+            stepped = take_step(solver, objective, state)
+        else:
+            # All lanes pay for an inner loop that any lane runs, so they run theirs together.
+            waits = long & any_lane(state.running & ~jnp.asarray(long))
+            stepped = take_step(solver, objective, state.only_if(~waits))
+            stepped = stepped._replace(status=jnp.where(waits, state.status, stepped.status))
+        return limited(stepped), record(history, stepped)
 
-    padding, taken = history_padding(state), jnp.int32(0)
+    objective = objective._in_precision_of(state.x)
+    solver = vectors.cast_floats(solver, state.value.dtype)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
+    padding = history_padding(state)
     blank = jax.tree.map(lambda value: jnp.full(entries, value), padding) if entries else None
-    carry = limited(state, taken), record(blank, taken, history_entry(state)), taken
     # An unbatched predicate spares `vmap` a masked copy of the whole history at every step.
-    state, history, _ = lax.while_loop(lambda carry: any_lane(carry[0].running), advance, carry)
-    return state, history
+    return lax.while_loop(
+        lambda carry: any_lane(carry[0].running), advance, (limited(state), record(blank, state))
+    )

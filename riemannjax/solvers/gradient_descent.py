@@ -47,10 +47,14 @@ class GradientDescent(Solver):
             step_size = jnp.where(trial.finite, state.memory, state.memory / 2)
             return Step(trial, step_size, evaluations(1), StepKind.GRADIENT)
 
-        heading = vectors.scale(-1, descent.unit_gradient(old))
-        if objective.has_preconditioner:
-            heading, _ = descent.normalized(objective, old, objective.precondition(old.x, heading))
-        move = descent.search_along(
-            objective, state, heading, curvature=state.memory, flatness=0.99
-        )
-        return move.as_step(move.curvature, StepKind.GRADIENT)
+        return searched_gradient_step(objective, state, state.memory)
+
+
+def searched_gradient_step(objective: Objective, state: State, curvature: Array) -> Step:
+    """A gradient step by line search. Its memory is the curvature to pass to the next one."""
+    old = state.iterate
+    heading = vectors.scale(-1, descent.unit_gradient(old))
+    if objective.has_preconditioner:
+        heading, _ = descent.normalized(objective, old, objective.precondition(old.x, heading))
+    move = descent.search_along(objective, state, heading, curvature=curvature, flatness=0.99)
+    return move.as_step(move.curvature, StepKind.GRADIENT)

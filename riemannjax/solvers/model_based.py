@@ -71,8 +71,7 @@ def relative_residual_tol(objective: Objective, state: State, peak_grad_norm: Ar
     """
     epsilon = vectors.epsilon(state.value)
     superlinear = jnp.cbrt(state.grad_norm * vectors.reciprocal(peak_grad_norm))
-    sensitivity = state.iterate.value_scale - jnp.abs(state.value)
-    noise = 2 * epsilon * sensitivity / objective.manifold.typical_distance(state.x)
+    noise = roundoff.gradient_noise(objective, state.iterate)
     enough = jnp.maximum(state.tol / 2, noise) * vectors.reciprocal(state.grad_norm)
     return jnp.maximum(jnp.clip(superlinear, epsilon**0.5, 0.3), jnp.minimum(enough, 0.5))
 
@@ -90,11 +89,7 @@ def try_step(
 
     The share is −∞ at a non-finite point, or if nothing was promised.
     """
-    manifold, old = objective.manifold, state.iterate
-    trial = objective.evaluate(manifold.retract(old.x, step))
-    old_slope = manifold.inner(old.x, old.grad, step)
-    new_slope = manifold.inner(trial.x, trial.grad, manifold.transport(old.x, trial.x, step))
-    change = roundoff.cost_change(old, trial, state.start_scale, old_slope, new_slope)
+    trial, change = roundoff.try_step(objective, state.iterate, step, state.start_scale)
     share = change / jnp.where(promised_change < 0, promised_change, -1)
     return trial, jnp.where((promised_change < 0) & ~jnp.isnan(share), share, -jnp.inf)
 

@@ -93,11 +93,23 @@ class Solver(Frozen, abc.ABC):
             _validate.random_key(key)
         elif self.randomized:
             raise ValueError(f"This {name} is randomized and needs a key: key=jax.random.key(0).")
-        return (
-            as_jit_argument(objective.manifold, x0, "x0"),
-            key if self.randomized else None,
-            _validate.real("tol", tol, least=0),
-        )
+        tol = _validate.real("tol", tol, least=0)
+        for assumption, holds in self._assumptions(objective, tol).items():
+            if not _validate.is_traced(holds) and not holds:
+                given = {k: v for k, v in vars(self).items() if v is not None}
+                raise ValueError(f"{name} assumes {assumption}, but has tol={tol} and {given}.")
+        return as_jit_argument(objective.manifold, x0, "x0"), key if self.randomized else None, tol
+
+    def _assumptions(self, objective: Objective, tol: Real | None) -> dict[str, Any]:
+        """Whether each of a paper's assumptions holds, by name. Traced ones give a status."""
+        return {}
+
+    def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
+        """Whether the next step runs an inner loop that other steps of this method skip.
+
+        Under `vmap` the driver holds such a lane back until every lane is ready for one.
+        """
+        return False
 
     def _settings_are_valid(self) -> Array:
         """The constructor's checks again, for settings that were traced when it ran."""
@@ -130,8 +142,11 @@ def start(
     x0, valid = repaired(objective.manifold, x0)
     iterate = objective.evaluate(x0)
     tolerance = jnp.asarray(0 if tol is None else tol, dtype)
+    sound = solver._settings_are_valid() & (tolerance >= 0)
+    for holds in solver._assumptions(objective, None if tol is None else tolerance).values():
+        sound &= holds
     faults = {
-        Status.INVALID_SETTING: ~(solver._settings_are_valid() & (tolerance >= 0)),
+        Status.INVALID_SETTING: ~sound,
         Status.INVALID_START: ~valid,
         Status.NON_FINITE: ~iterate.finite,
     }

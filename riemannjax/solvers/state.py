@@ -44,7 +44,10 @@ class StepKind(enum.IntEnum):
     #: The minimizer of a model built on the Hessian.
     NEWTON = 4
     NEGATIVE_CURVATURE = 5
+    #: A random perturbation and the steps after it, which together left a saddle.
     PERTURBATION = 6
+    #: A return to the start, to try other constants.
+    RESTART = 7
 
 
 class Stats(Frozen):
@@ -141,6 +144,10 @@ class State(Frozen):
     def running(self) -> Array:
         """Whether the solve goes on. Inner loops ask for no steps where it does not."""
         return self.status == Status.RUNNING
+
+    def only_if(self, condition: Array) -> "State":
+        """This state, but not running unless the condition holds: it gates one phase of a step."""
+        return self._replace(status=jnp.where(condition, self.status, jnp.int32(Status.STALLED)))
 
     @property
     def key(self) -> Array:

@@ -9,7 +9,15 @@ from riemannjax import roundoff
 from riemannjax.linalg import vectors
 from riemannjax.linalg.loops import when
 from riemannjax.objective import Iterate, Objective
-from riemannjax.solvers.state import AutoTolerance, Progress, State, Status, Step, evaluations
+from riemannjax.solvers.state import (
+    AutoTolerance,
+    Progress,
+    State,
+    Status,
+    Step,
+    StepKind,
+    evaluations,
+)
 
 
 class Patience(NamedTuple):
@@ -41,13 +49,14 @@ def track_progress(state: State, step: Step, new: Iterate, patience: Patience) -
     negligible = roundoff.relative_distance(state.x, trial.x) <= 8
     drowned = roundoff.is_drowned(state.iterate, trial, state.start_scale)
     allowed = jnp.select([negligible, drowned], patience[:2], patience.other)
-    return Progress(
+    updated = Progress(
         value=jnp.where(descended, new.value, old.value),
         least_grad_norm=jnp.where(descended | flattened, new.grad_norm, old.least_grad_norm),
         greatest_grad_norm=jnp.where(descended | steepened, new.grad_norm, old.greatest_grad_norm),
         idleness=jnp.where(record, 0, old.idleness + 1.001 / allowed.astype(old.value.dtype)),
         blocked=~record & (old.blocked | step.met_non_finite | ~trial.finite),
     )
+    return vectors.select(step.kind == StepKind.RESTART, fresh_progress(new), updated)
 
 
 def fresh_auto_tolerance(iterate: Iterate) -> AutoTolerance:

@@ -1,0 +1,151 @@
+"""The inner loops of PRGD and TAGD as printed. They run on a pullback, in one tangent space."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax._types import Tangent
+from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import when
+from riemannjax.linalg.vectors import Space
+from riemannjax.objective import Pulled
+
+Pullback = Callable[[Tangent], Pulled]
+
+
+def share_to_boundary(space: Space, inside: Tangent, step: Tangent, radius: Array) -> Array:
+    """The greatest t <= 1 for which inside + t·step lies in the ball."""
+    size = vectors.norm(step, space.inner)
+    along = space.inner(inside, step) * vectors.reciprocal(size)
+    room = jnp.maximum(radius**2 - space.inner(inside, inside), 0)
+    distance = jnp.sqrt(along**2 + room) - along
+    return jnp.where(distance < size, distance * vectors.reciprocal(size), 1)
+
+
+def gradient_steps(
+    space: Space,
+    pullback: Pullback,
+    start: Tangent,
+    *,
+    step_size: Array,
+    radius: Array,
+    steps: Array,
+) -> tuple[Tangent, Array]:
+    """PRGD's TangentSpaceSteps: descend until the ball's boundary. Also return the evaluations."""
+
+    def descend(carry: Any) -> Any:
+        s, count, _ = carry
+        step = vectors.scale(-step_size, pullback(s).grad)
+        share = share_to_boundary(space, s, step, radius)
+        inside = (share == 1) & vectors.all_finite(step)
+        return vectors.add_scaled(s, share, step), count + 1, inside
+
+    carry = start, jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda c: c[2] & (c[1] < steps), descend, carry)[:2]
+
+
+class Exit(enum.IntEnum):
+    """How `accelerated_steps` ended. The letters are the paper's cases."""
+
+    NEGATIVE_CURVATURE = 0  # (a)
+    LEFT_BALL = 1  # (b)
+    SMALL_GRADIENT = 2  # (c)
+    ALL_STEPS = 3  # (d), and while it runs
+    #: A gradient step proved the step size too long. Tested only on request.
+    OVERSHOT = 4
+    NON_FINITE = 5
+
+
+class Settings(NamedTuple):
+    """The parameters of TSS."""
+
+    step_size: Array  # η
+    friction: Array  # θ
+    nonconvexity: Array  # γ
+    exploitation_length: Array  # s
+    radius: Array  # b
+    steps: Array  # 𝒯
+    #: ε/2, or negative after a perturbation.
+    small_gradient: Array
+    #: Round-off in the cost, by which the non-convexity condition must hold.
+    margin: Array
+
+
+class Accelerated(NamedTuple):
+    """The state of TSS: sⱼ, vⱼ and the pullback's value at sⱼ."""
+
+    s: Tangent
+    velocity: Tangent
+    value: Array
+    exit: Array
+    iterations: Array
+    evaluations: Array
+    #: The change in the gradient per length over the last gradient step.
+    secant: Array
+
+
+def accelerated_steps(
+    space: Space, pullback: Pullback, start: Tangent, settings: Settings, *, test_step_size: bool
+) -> Accelerated:
+    """TSS (Algorithm 1), up to the final retraction."""
+
+    def iterate(c: Accelerated) -> Accelerated:
+        # (19): momentum is cut where it would leave the ball of radius 2b.
+        momentum = vectors.scale(1 - settings.friction, c.velocity)
+        momentum = vectors.scale(
+            share_to_boundary(space, c.s, momentum, 2 * settings.radius), momentum
+        )
+        u = vectors.add(c.s, momentum)
+        at_u = pullback(u)
+        convex_bound = at_u.value - space.inner(at_u.grad, momentum)
+        allowance = settings.nonconvexity / 2 * space.inner(momentum, momentum) + settings.margin
+        nonconvex = (c.iterations > 0) & (c.value < convex_bound - allowance)
+
+        s = space.project(vectors.add_scaled(u, -settings.step_size, at_u.grad))
+        at_s = pullback(s)
+        u_size, s_size = (vectors.norm(at.grad, space.inner) for at in (at_u, at_s))
+        exits = {
+            Exit.NON_FINITE: ~jnp.isfinite(at_u.value + u_size + at_s.value + s_size),
+            Exit.NEGATIVE_CURVATURE: nonconvex,
+        }
+        secant = c.secant
+        if test_step_size:
+            before, after = (
+                vectors.scale(vectors.reciprocal(u_size), at.grad) for at in (at_u, at_s)
+            )
+            rose = at_s.value > at_u.value + settings.margin + jnp.abs(at_u.value - c.value)
+            exits[Exit.OVERSHOT] = (space.inner(before, after) < -0.25) | (rose & (s_size > u_size))
+            secant = space.norm(vectors.subtract(after, before)) / settings.step_size
+        stays = jnp.any(jnp.stack(list(exits.values())))
+        exits[Exit.LEFT_BALL] = space.norm(s) > settings.radius
+        exits[Exit.SMALL_GRADIENT] = s_size <= settings.small_gradient
+        exit = jnp.select(list(exits.values()), [jnp.int32(e) for e in exits], c.exit)
+        moved = s, vectors.subtract(s, c.s), at_s.value
+        s, velocity, value = vectors.select(stays, (c.s, c.velocity, c.value), moved)
+        return Accelerated(s, velocity, value, exit, c.iterations + 1, c.evaluations + 2, secant)
+
+    def exploit(c: Accelerated) -> Accelerated:
+        s = _exploit(space, pullback, c, settings.exploitation_length)
+        return c._replace(s=s, evaluations=c.evaluations + 2)
+
+    zero, count = jnp.zeros_like(settings.step_size), jnp.int32(0)
+    first = Accelerated(
+        start, vectors.zeros_like(start), zero, jnp.int32(Exit.ALL_STEPS), count, count, zero
+    )
+    last = lax.while_loop(
+        lambda c: (c.exit == Exit.ALL_STEPS) & (c.iterations < settings.steps), iterate, first
+    )
+    slow = space.norm(last.velocity) < settings.exploitation_length
+    return when((last.exit == Exit.NEGATIVE_CURVATURE) & slow, exploit, last)
+
+
+def _exploit(space: Space, pullback: Pullback, c: Accelerated, length: Array) -> Tangent:
+    """NCE (Algorithm 2) for a short momentum: the best of sⱼ and a step either way along vⱼ."""
+    reach = length * vectors.reciprocal(vectors.norm(c.velocity, space.inner))
+    shares = jnp.stack([jnp.zeros_like(reach), reach, -reach])
+    values = lax.map(lambda t: pullback(vectors.add_scaled(c.s, t, c.velocity)).value, shares[1:])
+    values = jnp.append(c.value, jnp.where(jnp.isfinite(values), values, jnp.inf))
+    return vectors.add_scaled(c.s, shares[jnp.argmin(values)], c.velocity)

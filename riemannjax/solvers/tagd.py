@@ -1,0 +1,249 @@
+"""Criscitiello and Boumal, "An accelerated first-order method for non-convex optimization on
+manifolds": TAGD and PTAGD."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import roundoff, theory
+from riemannjax._types import Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective, Pulled
+from riemannjax.solvers import escape, printed, tagd_step
+from riemannjax.solvers.inner.fitted_momentum import fitted_momentum_steps
+from riemannjax.solvers.inner.tangent_steps import Exit
+from riemannjax.solvers.printed import WithConstants
+from riemannjax.solvers.state import State, Step, StepKind, evaluations
+from riemannjax.solvers.stopping import Patience
+
+# Gradients in one tangent space. Moving on costs one more, and clears the interpolation's errors.
+_RUN_LENGTH = 30
+
+
+class Memory(NamedTuple):
+    """What the adaptive form carries from one tangent space to the next."""
+
+    #: Divided by the gradient norm.
+    momentum: Tangent
+    curvature: Array
+    radius: Array
+
+
+class Accelerating(WithConstants):
+    """What TAGD and PTAGD share."""
+
+    _adaptive_patience: ClassVar[Patience] = Patience(negligible=5, drowned=30, other=100)
+
+    def _assumptions(self, objective: Objective, tol: Any) -> dict[str, Any]:
+        if not self._as_printed or tol is None:
+            return {}
+        constants: Any = self._smoothness, self._hessian_lipschitz, self._ball_radius(objective)
+        return tagd_step.assumption_a3(*constants, tol=tol)
+
+    def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
+        if self._as_printed:
+            return tagd_step.needs_inner_loop(state, self._parameters(objective, state))
+        return self.randomized and state.grad_norm <= state.tol
+
+    def init_memory(self, objective: Objective, start: Iterate) -> Memory | Array:
+        zero = jnp.zeros_like(start.value)
+        if self._as_printed:
+            return zero  # how often a step met a non-finite cost; each time ℓ doubles
+        radius = zero + objective.manifold.typical_distance(start.x) / 4
+        return Memory(vectors.zeros_like(start.grad), zero, radius)
+
+    def _parameters(self, objective: Objective, state: State) -> theory.TAGDParameters:
+        constants: dict[str, Any] = {
+            "smoothness": self._smoothness * 2**state.memory,  # type: ignore[operator]
+            "hessian_lipschitz": self._hessian_lipschitz,
+            "universal_constant": self._universal_constant,
+        }
+        if self.randomized:
+            constants |= {
+                "dim": objective.manifold.dim,
+                "cost_gap": self._gap(objective, state),
+                "failure_probability": self._failure_probability,
+            }
+        return theory.tagd_parameters(tol=printed.positive_tol(state), **constants)
+
+    def _printed_step(self, objective: Objective, state: State) -> Step:
+        parameters = self._parameters(objective, state)
+        outcome = tagd_step.tangent_space_step(
+            objective,
+            state,
+            parameters,
+            radius=self._ball_radius(objective),
+            tol=state.tol,
+            inner=tagd_step.needs_inner_loop(state, parameters),
+            perturbs=self.randomized,
+        )
+        undefined = ~outcome.trial.finite | (outcome.run.exit == Exit.NON_FINITE)
+        verified = (outcome.kind == StepKind.PERTURBATION) & ~undefined
+        verified &= ~escape.fell_by(state, outcome.trial.value, parameters.decrease / 2)
+        kind = jnp.select([verified, undefined], [StepKind.NONE, StepKind.REJECTED], outcome.kind)
+        memory = jnp.where(undefined, state.memory + 1, state.memory)
+        return Step(outcome.trial, memory, outcome.work, kind, undefined, verified)
+
+    def _adaptive_step(self, objective: Objective, state: State) -> Step:
+        manifold, old, memory = objective.manifold, state.iterate, state.memory
+        # The pullback is divided by the gradient norm, so that no square leaves float32's range.
+        inverse = vectors.reciprocal(old.grad_norm)
+
+        def pullback(s: Tangent) -> Pulled:
+            value, grad = objective.evaluate_pullback(old.x, s)
+            return Pulled((value - old.value) * inverse, vectors.scale(inverse, grad))
+
+        run = fitted_momentum_steps(
+            manifold.tangent_space(old.x),
+            pullback,
+            vectors.scale(inverse, old.grad),
+            memory.momentum,
+            memory.curvature * inverse,
+            radius=memory.radius,
+            small_gradient=jnp.maximum(0.8 * state.tol, roundoff.gradient_noise(objective, old))
+            * inverse,
+            margin=roundoff.value_noise(old) * inverse,
+            max_steps=jnp.where(state.running, _RUN_LENGTH, 0),
+        )
+        trial, change = roundoff.try_step(objective, old, run.s, state.start_scale)
+        accepted = change < 0
+        length = manifold.norm(old.x, run.s)
+        # Far from x the pullback no longer resembles the cost.
+        widest = manifold.typical_distance(trial.x) / 2
+        grown = jnp.where(
+            run.reached_boundary, jnp.minimum(2 * memory.radius, widest), memory.radius
+        )
+        momentum = manifold.transport(old.x, trial.x, run.momentum)
+        momentum = vectors.scale(old.grad_norm * vectors.reciprocal(trial.grad_norm), momentum)
+        memory = Memory(
+            momentum=vectors.select(accepted, momentum, vectors.zeros_like(momentum)),
+            curvature=run.curvature * old.grad_norm,
+            radius=jnp.where(accepted, grown, jnp.where(length > 0, length, memory.radius) / 4),
+        )
+        kind = jnp.select(
+            [~accepted, run.exploited, run.evaluations > 1],
+            [StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE, StepKind.ACCELERATED],
+            StepKind.GRADIENT,
+        )
+        return Step(trial, memory, evaluations(run.evaluations + 1), kind, run.met_non_finite)
+
+
+class TAGD(Accelerating):
+    """Tangent accelerated gradient descent, for non-convex costs. It uses gradients alone.
+
+    An outer step runs momentum steps on the pullback, inside a ball of one tangent space, and
+    follows any negative curvature that they meet. The cost falls from one outer step to the next.
+
+    The plain constructor fits the step size and the momentum to the gradients that it sees, and
+    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3, with its
+    bound of Õ(ε^(−7/4)) gradients.
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)
+    >>> round(float(rj.minimize(cost, rj.Sphere(3), [0.6, 0, 0.8], solver=rj.TAGD()).value), 5)
+    1.0
+    """
+
+    @classmethod
+    def from_theory(
+        cls,
+        *,
+        smoothness: Real,
+        hessian_lipschitz: Real,
+        radius: Real | None = None,
+        universal_constant: Real = 5.0,
+    ) -> "TAGD":
+        """Algorithm 3 with parameters (17), (18) and (21). The paper's ε is the `tol` of `minimize`.
+
+        Args:
+            smoothness, hessian_lipschitz, radius: ℓ, ρ̂ and b, constants of the pullbacks, such as
+                `theory.pullback_constants` gives. By default b follows from the curvature by (16).
+            universal_constant: c, at least 5.
+        """
+        return cls()._with(
+            smoothness=smoothness,
+            hessian_lipschitz=hessian_lipschitz,
+            radius=radius,
+            universal_constant=universal_constant,
+        )
+
+    def advance(self, objective: Objective, state: State) -> Step:
+        return (self._printed_step if self._as_printed else self._adaptive_step)(objective, state)
+
+
+class PTAGD(Accelerating):
+    """TAGD with random perturbations, which escapes saddles with gradients alone. It needs a key.
+
+    Where the gradient is small it perturbs the point and takes momentum steps from there. If the
+    cost does not fall, it returns the unperturbed point, which is then a local minimum with high
+    probability. `from_theory` follows Algorithm 4.
+
+    Args:
+        curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
+            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 30
+            over the square root of that ratio in gradients.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)
+    >>> found = rj.minimize(cost, rj.Sphere(3), [0, 1, 0], solver=rj.PTAGD(), key=jax.random.key(0))
+    >>> round(float(found.value), 5)
+    1.0
+    """
+
+    curvature_tol: Real | None = dataclasses.field(default=None, kw_only=True)
+
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
+        **WithConstants._ranges,
+        "curvature_tol": {"above": 0},
+    }
+
+    @classmethod
+    def from_theory(
+        cls,
+        *,
+        smoothness: Real,
+        hessian_lipschitz: Real,
+        radius: Real | None = None,
+        cost_gap: Real | None = None,
+        failure_probability: Real = 0.1,
+        universal_constant: Real = 5.0,
+    ) -> "PTAGD":
+        """Algorithm 4 with χ from Theorem 6.1. The arguments beyond `TAGD.from_theory`'s are:
+
+        Args:
+            cost_gap: Δ_f; by default ℓ times the squared diameter that the manifold suggests.
+            failure_probability: δ. The result is a second-order point with probability 1 − 2δ.
+        """
+        return cls()._with(
+            smoothness=smoothness,
+            hessian_lipschitz=hessian_lipschitz,
+            radius=radius,
+            cost_gap=cost_gap,
+            failure_probability=failure_probability,
+            universal_constant=universal_constant,
+        )
+
+    @property
+    def randomized(self) -> bool:
+        return True
+
+    @property
+    def tests_curvature(self) -> bool:
+        return True
+
+    def advance(self, objective: Objective, state: State) -> Step:
+        if self._as_printed:
+            return self._printed_step(objective, state)
+        critical = state.grad_norm <= state.tol
+        descent = self._adaptive_step(objective, state.only_if(~critical))
+        leaving = escape.adaptive_escape(
+            objective,
+            state.only_if(critical),
+            curvature_tol=self.curvature_tol,
+            relative_curvature_tol=1e-3 if vectors.is_single(state.x) else 1e-5,
+            accelerated=True,
+        )
+        return escape.either(critical, leaving, descent, self.init_memory(objective, state.iterate))

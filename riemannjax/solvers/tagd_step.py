@@ -1,0 +1,84 @@
+"""One outer step of TAGD or PTAGD as printed (Algorithms 3 and 4), for given parameters."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax import roundoff
+from riemannjax._types import Tangent
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers import escape, printed
+from riemannjax.solvers.inner.tangent_steps import Accelerated, Exit, Settings, accelerated_steps
+from riemannjax.solvers.state import State, Stats, StepKind, evaluations
+from riemannjax.theory import TAGDParameters
+
+
+class Outcome(NamedTuple):
+    trial: Iterate
+    step: Tangent
+    #: The change in the cost, from slopes where it drowns in round-off.
+    change: Array
+    kind: Array
+    work: Stats
+    run: Accelerated
+
+
+def needs_inner_loop(state: State, parameters: TAGDParameters) -> Array:
+    """Whether ‖grad f‖ <= 2ℓℳ, which rules out Case 1."""
+    return state.grad_norm <= parameters.momentum_threshold / (2 * parameters.step_size)
+
+
+def tangent_space_step(
+    objective: Objective,
+    state: State,
+    parameters: TAGDParameters,
+    *,
+    radius: Array,
+    tol: Array,
+    inner: Array,
+    perturbs: bool = False,
+    test_step_size: bool = False,
+) -> Outcome:
+    """A run of TSS where `inner` holds, and a gradient step elsewhere."""
+    old = state.iterate
+    start = vectors.zeros_like(old.grad)
+    perturbed = inner & (state.grad_norm <= tol) & perturbs
+    if perturbs:
+        perturbation = escape.printed_perturbation(objective, state, parameters.perturbation_radius)
+        start = vectors.select(perturbed, perturbation, start)
+    settings = Settings(
+        step_size=parameters.step_size,
+        friction=parameters.friction,
+        nonconvexity=parameters.nonconvexity,
+        exploitation_length=parameters.exploitation_length,
+        radius=radius,
+        steps=printed.inner_limit(parameters.inner_steps, state.running & inner),
+        small_gradient=jnp.where(perturbed, -1, tol / 2),
+        margin=roundoff.value_noise(old),
+    )
+    space = objective.manifold.tangent_space(old.x)
+    pullback = functools.partial(objective.evaluate_pullback, old.x)
+    run = accelerated_steps(space, pullback, start, settings, test_step_size=test_step_size)
+    step = vectors.select(inner, run.s, vectors.scale(-parameters.step_size, old.grad))
+    trial, change = roundoff.try_step(objective, old, step, state.start_scale)
+    kind = jnp.select(
+        [~inner, perturbed, run.exit == Exit.NEGATIVE_CURVATURE],
+        [StepKind.GRADIENT, StepKind.PERTURBATION, StepKind.NEGATIVE_CURVATURE],
+        StepKind.ACCELERATED,
+    )
+    cut = run.iterations >= printed.MAX_INNER_STEPS
+    work = evaluations(run.evaluations + 1) + Stats(inner_limit_hits=cut)
+    return Outcome(trial, step, change, kind, work, run)
+
+
+def assumption_a3(
+    smoothness: Array, hessian_lipschitz: Array, radius: Array, tol: Array
+) -> dict[str, Array]:
+    """The conditions on ε, by name."""
+    return {
+        "0 < ε <= b²ρ̂ (A3)": (tol > 0) & ((tol / hessian_lipschitz) ** 0.5 <= radius),
+        "√(ρ̂ε) <= ℓ/2 (A3)": hessian_lipschitz**0.5 * tol**0.5 <= smoothness / 2,
+    }
