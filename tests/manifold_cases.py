@@ -77,5 +77,5 @@ CASES = {
     ),
     "poincare": Case(lambda: rj.PoincareBall(3, curvature=-0.5)),
     "positive": Case(lambda: rj.Positive(2, 2)),
-    "simplex": Case(lambda: rj.Simplex(4), step=0.1),
+    "simplex": Case(lambda: rj.Simplex(4), step=0.3),
 }

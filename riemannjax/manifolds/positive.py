@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -104,8 +103,8 @@ class Simplex(SymmetricSpace):
     """Vectors of n positive numbers that sum to 1, with the Fisher metric Σ uᵢvᵢ/xᵢ.
 
     x ↦ 2√x maps it isometrically into a sphere of radius 2. The boundary is at a finite distance,
-    so solvers converge to minimizers on it too. `retract` is `exp`, and a geodesic that meets the
-    boundary is reflected.
+    so solvers converge to minimizers on it too. `exp` is reflected there. `retract` stays inside:
+    it multiplies √x by 1 + tanh(v/x)/2 and rescales, which is of second order.
 
     >>> import riemannjax as rj
     >>> round(float(rj.Simplex(2).dist([0.25, 0.75], [0.75, 0.25])), 4)  # π/3
@@ -126,8 +125,7 @@ class Simplex(SymmetricSpace):
         return self.n - 1
 
     def random_point(self, key: Array) -> Array:
-        """A point drawn uniformly."""
-        return self.nearest(jax.random.exponential(key, self._shape))
+        return self.nearest(Positive(self.n).random_point(key))
 
     def nearest(self, y: Array) -> Array:
         """y divided by its sum, after the entries that are not positive are raised."""
@@ -147,13 +145,18 @@ class Simplex(SymmetricSpace):
     def gaussian_tangent(self, key: Array, x: Array) -> Array:
         return self.project(x, jnp.sqrt(x) * vectors.random_normal(key, x))
 
+    def _from_root(self, root: Array) -> Array:
+        floor = vectors.tiny(root) / vectors.epsilon(root)
+        return self._or_nan(jnp.maximum(root**2 / vectors.dot(root, root), floor))
+
     def retract(self, x: Array, v: Array) -> Array:
-        return self.exp(x, v)
+        # A root that crossed 0 would turn back, and a line search would misread its slope. One
+        # that fell close to 0 at once would strand the solve on a face, where slopes vanish.
+        return self._from_root(jnp.sqrt(x) * (1 + jnp.tanh(v / x) / 2))
 
     def exp(self, x: Array, v: Array) -> Array:
         root = jnp.sqrt(x)
-        end = Sphere(self.n).exp(root, v / (2 * root)) ** 2
-        return self._or_nan(jnp.maximum(end, vectors.tiny(x) / vectors.epsilon(x)))
+        return self._from_root(Sphere(self.n).exp(root, v / (2 * root)))
 
     def log(self, x: Array, y: Array) -> Array:
         root = jnp.sqrt(x)

@@ -49,14 +49,20 @@ class Factors(ArrayManifold):
     def random_point(self, key: Array) -> Array:
         return self._total.random_point(key)
 
+    def _of_full_rank(self, y: Array, lift: float) -> Array:
+        """y, or if it lacks full rank, y with its singular values raised by `lift` times ‖y‖."""
+
+        def raised(y: Array) -> Array:
+            fixed = lax.stop_gradient(y)
+            size = vectors.norm(fixed)
+            lifted = vectors.add_scaled(y, lift * jnp.where(size > 0, size, 1), polar(fixed))
+            return self._or_nan(self._total.nearest(lifted))
+
+        return lax.cond(has_full_rank(y), lambda y: y, raised, y)
+
     def nearest(self, y: Array) -> Array:
         """The nearest factor. If that lacks full rank, its singular values are raised a little."""
-        y = self._total.nearest(y)
-        fixed = lax.stop_gradient(y)
-        size = vectors.norm(fixed)
-        lift = jnp.where(size > 0, size, 1) * vectors.epsilon(y) ** 0.5
-        raised = self._total.nearest(vectors.add_scaled(fixed, lift, polar(fixed)))
-        return jnp.where(has_full_rank(y), y, raised)
+        return self._of_full_rank(self._total.nearest(y), vectors.epsilon(y) ** 0.5)
 
     def defect(self, x: Array) -> Array:
         return jnp.where(has_full_rank(x), self._total.defect(x), jnp.inf)
@@ -70,14 +76,11 @@ class Factors(ArrayManifold):
         return v - matmul(unit, skew(solve_lyapunov(square, 2 * skew(gram(unit, v)))))
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self._or_nan(self._total.retract(x, v))
+        # A lift the size of round-off lets a solve converge to a matrix of lower rank.
+        return self._of_full_rank(self._total.retract(x, v), 8 * vectors.epsilon(x))
 
     def exp(self, x: Array, v: Array) -> Array:
-        return self._or_nan(self._total.exp(x, v))
-
-    def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Project v, after turning it from the factor x to the factor y."""
-        return self.project(y, matmul(v, polar(gram(x, y))))
+        return self._of_full_rank(self._total.exp(x, v), 8 * vectors.epsilon(x))
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return self._total.acceleration(x, v)

@@ -38,7 +38,7 @@ def solve(cost, manifold, *args, solver=None):
 
 def assert_all_close(found, expected, dtype):
     for one in found:
-        assert_close(one, expected, by_precision(dtype, 2e-4, 1e-8))
+        assert_close(one, expected, by_precision(np.dtype(dtype), 2e-4, 1e-8))
 
 
 def squared_gap(x, target):
@@ -85,7 +85,7 @@ def test_fiedler_vector_of_a_path(dtype):
 
 
 @slow
-@pytest.mark.parametrize("rank", [2, 4])
+@pytest.mark.parametrize(("rank", "dtype"), [(2, "float32"), (4, "float32"), (4, "float64")])
 def test_nearest_psd_matrix_also_if_its_rank_is_lower(rank, dtype):
     a, basis = symmetric_with([3, 2, -1, -1, -2, -3])
     found = solve(lambda y, a: squared_gap(y @ y.T, a), rj.PSDFixedRank(6, rank), a)
@@ -96,6 +96,12 @@ def test_nearest_psd_matrix_also_if_its_rank_is_lower(rank, dtype):
 def test_three_vectors_as_far_apart_as_can_be(dtype):
     found = solve(lambda y: jnp.sum(jnp.exp(y @ y.T)), rj.Elliptope(3, 2))
     assert_all_close(map(projector, found), 1.5 * np.eye(3) - 0.5, dtype)
+
+
+@slow
+def test_correlation_matrix_of_lower_rank_than_asked_for():
+    found = solve(lambda y: squared_gap(y @ y.T, 3), rj.Elliptope(6, 4))
+    assert_all_close(map(projector, found), np.ones((6, 6)), np.float32)
 
 
 @slow
@@ -117,6 +123,13 @@ def test_minimizer_on_the_boundary_of_the_simplex(solver, dtype):
     ):
         found = solve(squared_gap, rj.Simplex(5), np.array(target), solver=solver)
         assert_all_close(found, np.array(expected), dtype)
+
+
+@slow
+def test_a_line_search_is_not_stranded_on_a_face_of_the_simplex():
+    for target in np.random.default_rng(0).dirichlet(np.ones(6), 20):
+        found = solve(squared_gap, rj.Simplex(6), target, solver=rj.ConjugateGradient())
+        assert_all_close(found, target, np.float32)
 
 
 @slow

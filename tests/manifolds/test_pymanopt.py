@@ -99,8 +99,8 @@ PAIRS = {
     "elliptope": Pair(
         lambda: rj.Elliptope(6, 3),
         lambda m: m.Elliptope(6, 3),
-        absent=("log", "dist"),
-        wrong=("hessian", "exp"),
+        absent=("exp", "log", "dist"),
+        wrong=("hessian",),
         embed=projector,
     ),
     "poincare": Pair(lambda: rj.PoincareBall(3), lambda m: m.PoincareBall(3)),

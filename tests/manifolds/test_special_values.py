@@ -69,9 +69,10 @@ def test_degenerate_arrays_are_refused_and_nearest_repairs_them(manifold):
     assert judge(np.stack([0 * ones, -2 * ones])).tolist() == [[False, True]] * 2
 
 
-def test_a_step_onto_the_boundary_is_not_finite():
+def test_a_step_onto_the_boundary_ends_inside_or_is_not_finite():
     x = np.eye(2)
-    assert np.isnan(jax.jit(rj.PSDFixedRank(2, 2).retract)(x, np.diag([-1.0, 0]))).all()
+    y = jax.jit(rj.PSDFixedRank(2, 2).retract)(x, np.diag([-1.0, 0]))
+    assert 0 < np.linalg.svd(y)[1][-1] < 1e-5
     spd = rj.SPD(2, metric="bures-wasserstein")
     assert np.isnan(jax.jit(spd.retract)(x, np.diag([-2.0, 0]))).all()
 
