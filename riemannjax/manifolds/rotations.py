@@ -75,7 +75,8 @@ class SpecialOrthogonal(SquareFrames):
 
     def retract(self, x: Array, v: Array) -> Array:
         if self.n > 3 or self.retraction != "polar":
-            return super().retract(x, v)
+            # Round-off in a very long step can turn the result into a reflection.
+            return self._or_nan(super().retract(x, v))
         spin = skew(gram(x, v))
         square = 1 + vectors.dot(spin, spin) / 2
         secant = jnp.sqrt(square)
@@ -83,7 +84,7 @@ class SpecialOrthogonal(SquareFrames):
 
     def exp(self, x: Array, v: Array) -> Array:
         if self.n > 3:
-            return super().exp(x, v)
+            return self._or_nan(super().exp(x, v))
         spin = skew(gram(x, v))
         square = vectors.dot(spin, spin) / 2
         return _turn(x, spin, sinc_sqrt(square), sinc_sqrt(square / 4) ** 2 / 2)
