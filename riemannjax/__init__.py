@@ -6,14 +6,19 @@ from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
 from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
-from riemannjax.manifolds.flat import AffineSubspace, Euclidean
+from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
+from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
 from riemannjax.manifolds.hyperbolic import Hyperbolic
 from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.poincare import PoincareBall
+from riemannjax.manifolds.positive import Positive, Simplex
 from riemannjax.manifolds.product import Power, Product
-from riemannjax.manifolds.rotations import SpecialOrthogonal
-from riemannjax.manifolds.spd import SPD
-from riemannjax.manifolds.sphere import Oblique, Sphere
+from riemannjax.manifolds.psd import Elliptope, PSDFixedRank
+from riemannjax.manifolds.rotations import SpecialOrthogonal, Unitary
+from riemannjax.manifolds.spd import SPD, UnitDeterminantSPD
+from riemannjax.manifolds.sphere import ComplexCircle, Oblique, Sphere
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
+from riemannjax.manifolds.subspace_sphere import SubspaceSphere
 from riemannjax.objective import Objective
 from riemannjax.solvers.arc import ARC
 from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
@@ -42,9 +47,13 @@ __all__ = [
     "BacktrackingTAGD",
     "Certificate",
     "Check",
+    "ComplexCircle",
     "ConjugateGradient",
     "ConvergenceError",
+    "Elliptope",
     "Euclidean",
+    "GeneralizedGrassmann",
+    "GeneralizedStiefel",
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
@@ -52,8 +61,13 @@ __all__ = [
     "Multistart",
     "Objective",
     "Oblique",
+    "PSDFixedRank",
+    "PoincareBall",
+    "Positive",
     "Power",
     "Product",
+    "Simplex",
+    "SkewSymmetric",
     "Solution",
     "Solver",
     "SpecialOrthogonal",
@@ -62,7 +76,11 @@ __all__ = [
     "Status",
     "StepKind",
     "Stiefel",
+    "SubspaceSphere",
+    "Symmetric",
     "TrustRegions",
+    "UnitDeterminantSPD",
+    "Unitary",
     "Verdict",
     "certify",
     "check_gradient",

@@ -62,14 +62,20 @@ def differences_at_zero(function, like):
 
 def exact_laws(case, m, x, u, v):
     """Laws that hold to round-off."""
-    step = scale(0.7, v)
+    step = scale(case.step, v)
     ends = jax.vmap(lambda t: m.retract(x, scale(t, v)))(
-        jnp.array([0, 0.7, 3.0], m.norm(x, v).dtype)
+        jnp.array([0, 0.7, 3.0, 30, 1e3, 1e6, 1e12, 1e19, 1e30], m.norm(x, v).dtype)
     )
-    same, y, _ = unstack(ends)
-    yield "points are on it", (m.defect(x), jax.vmap(m.defect)(ends)), (0, np.zeros(3))
+    same, y, *_ = unstack(ends)
+    defects, inside, finite = jax.vmap(
+        lambda end: (m.defect(end), m.contains(end), vectors.all_finite(end))
+    )(ends)
+    yield "points are on it", (m.defect(x), defects[:3]), (0, np.zeros(3))
+    yield "long steps end on it or are not finite", jnp.sum(finite & ~inside), 0
     yield "contains", (m.contains(x), m.contains(scale(jnp.nan, x))), (1, 0)
-    yield "nearest keeps points", case.embed(m.nearest(y)), case.embed(y)
+    moving = (x,), (m.velocity(x, v),)
+    kept = jax.jvp(lambda z: case.embed(m.nearest(z)), *moving)
+    yield "nearest keeps points and velocities", kept, jax.jvp(case.embed, *moving)
     yield "nearest repairs", m.defect(m.nearest(jax.tree.map(lambda a: 1.2 * a + 0.01, x))), 0
     yield "zero step", same, x
     yield "unit tangents", (m.norm(x, v), m.inner(x, u, u), m.to_tangent(x, v)), (1, 1, v)
@@ -90,7 +96,7 @@ def exact_laws(case, m, x, u, v):
     if "log" not in case.lacks:
         logs, dists = jax.vmap(lambda y: (m.log(x, y), m.dist(y, x)))(stack(end, x))
         yield "log undoes exp", logs, stack(step, zero)
-        yield "dist", dists, np.array([0.7, 0])
+        yield "dist", dists, np.array([case.step, 0])
 
 
 def derivative_laws(case, m, x, u, v):
