@@ -1,5 +1,6 @@
 """A cost on a manifold, with its derivatives: all that a solver sees of a problem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._pytree import Frozen, seal, unseal
+from riemannjax._traced import Traced
 from riemannjax._types import Ambient, Cost, Operator, Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
@@ -172,6 +174,19 @@ class Objective(Frozen):
 
     def _in_precision_of(self, x: Point) -> "Objective":
         return self._replace(manifold=vectors.cast_floats(self.manifold, vectors.real_dtype(x)))
+
+    def _without_closures(self, x: Point) -> "Objective":
+        """The same objective, with every array that its functions use or close over as a leaf."""
+        tangent = jax.eval_shape(self.manifold.zero_tangent, x)
+        inputs = {"hvp": (x, tangent), "euclidean_hvp": (x, x), "preconditioner": (x, tangent)}
+        functions = {
+            name: Traced.of(
+                self.value if name == "cost" else functools.partial(self._call, name),
+                *inputs.get(name, (x,)),
+            )
+            for name in self._functions
+        }
+        return self._replace(_args=(), _functions=functions)
 
     def _call(self, name: str, *arguments: Any) -> Any:
         return unseal(self._functions[name])(*arguments, *unseal(self._args))

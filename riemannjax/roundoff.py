@@ -15,7 +15,7 @@ from riemannjax.objective import Iterate, Objective
 RELAXATION = 16.0
 
 
-def _noise(like: Any, salt: int) -> Any:
+def fixed_noise(like: Any, salt: int) -> Any:
     """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
 
     def pattern(index: int, leaf: Array) -> Array:
@@ -52,8 +52,8 @@ def gradient_resolution(
         size = jnp.abs(leaf) + jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf)) + floor
         return leaf + (relative * size).astype(leaf.dtype) * noise
 
-    disturbed = jax.tree.map(disturb, x, _noise(x, 1))
-    grad = objective._evaluate(disturbed, vectors.scale(relative, _noise(x, 104729))).grad
+    disturbed = jax.tree.map(disturb, x, fixed_noise(x, 1))
+    grad = objective._evaluate(disturbed, vectors.scale(relative, fixed_noise(x, 104729))).grad
     change = objective.manifold.to_tangent(x, vectors.subtract(grad, iterate.grad))
     resolution = objective.manifold.norm(x, change)
     return jnp.where(jnp.isfinite(resolution), resolution, 0)

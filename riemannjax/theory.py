@@ -33,9 +33,11 @@ def pullback_constants(
     """
     smoothness = _validate.real("smoothness", smoothness, above=0)
     hessian_lipschitz = _validate.real("hessian_lipschitz", hessian_lipschitz, least=0)
+    root = _curvature(manifold) ** 0.5
+    extra: Any = smoothness * root
     return {
         "smoothness": 2 * smoothness,
-        "hessian_lipschitz": hessian_lipschitz + smoothness * _curvature(manifold) ** 0.5,
+        "hessian_lipschitz": hessian_lipschitz + extra,
         "radius": _ball_radius(manifold),
     }
 

@@ -1,7 +1,7 @@
 """Control flow in which the lanes of a `vmap` do not pay for each other's idle branches."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ from jax import Array, lax
 Carry = TypeVar("Carry")
 
 
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds in any lane of the enclosing `vmap`s. The result is not batched."""
-    return flag
+def over_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    """A function that reduces a scalar over the lanes of all enclosing `vmap`s.
+
+    Its result is not batched.
+    """
+    reduced = jax.custom_batching.custom_vmap(lambda scalar: scalar)
+    reduced.def_vmap(lambda size, batched, scalars: (reduced(reduce(scalars)), False))
+    return reduced
 
 
-@any_lane.def_vmap
-def _any_lane_batched(axis_size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flag)), False
+any_lane = over_lanes(jnp.any)
 
 
 def when(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:

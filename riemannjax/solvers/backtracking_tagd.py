@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     """Where Algorithm 5 stands: its p and m, and x₀."""
 
     level: Array
-    index: Array
+    place: Array
     start: Iterate
 
 
@@ -105,8 +105,8 @@ class BacktrackingTAGD(WithConstants):
     def _guess(self, objective: Objective, state: State) -> tuple[theory.TAGDParameters, Array]:
         """The current trial's parameters, and whether they meet A3."""
         trial, tol = state.memory, printed.positive_tol(state)
-        ell = 2 * self._smoothness * self.growth ** (trial.level - trial.index)  # type: ignore[operator]
-        rho = self._hessian_lipschitz * self.growth ** (2 * trial.index)  # type: ignore[operator]
+        ell = 2 * self._smoothness * self.growth ** (trial.level - trial.place)  # type: ignore[operator]
+        rho = self._hessian_lipschitz * self.growth ** (2 * trial.place)  # type: ignore[operator]
         parameters = theory.tagd_parameters(
             smoothness=ell,
             hessian_lipschitz=rho,
@@ -142,9 +142,9 @@ class BacktrackingTAGD(WithConstants):
             & (outcome.run.exit != Exit.NON_FINITE)
         )
 
-        level, index, start = state.memory
-        last = index == level
-        following = Trial(jnp.where(last, level + 1, level), jnp.where(last, 0, index + 1), start)
+        level, place, start = state.memory
+        last = place == level
+        following = Trial(jnp.where(last, level + 1, level), jnp.where(last, 0, place + 1), start)
         trial, memory = vectors.select(kept, (outcome.trial, state.memory), (start, following))
         return Step(trial, memory, outcome.work, jnp.where(kept, outcome.kind, StepKind.RESTART))
 

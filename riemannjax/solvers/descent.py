@@ -27,7 +27,9 @@ class Move(NamedTuple):
     met_non_finite: Array
 
     def as_step(self, memory: Any, kind: Array | int) -> Step:
-        work = evaluations(self.trials) + Stats(inner_limit_hits=~self.succeeded)
+        work = evaluations(self.trials) + Stats(
+            inner_limit_hits=~self.succeeded & (self.trials > 0)
+        )
         kind = jnp.where(self.succeeded, kind, StepKind.REJECTED)
         return Step(self.trial, memory, work, kind, self.met_non_finite)
 

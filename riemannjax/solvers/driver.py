@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax import _validate
+from riemannjax._sharding import left_to_the_compiler
 from riemannjax._types import Ambient, Cost, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.loops import any_lane
+from riemannjax.manifolds.conform import as_point
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.objective import Objective
+from riemannjax.solvers.implicit import with_derivatives
+from riemannjax.solvers.progress import ProgressBar
 from riemannjax.solvers.solution import History, Solution, history_entry, history_padding
 from riemannjax.solvers.solver import Solver, start, take_step
 from riemannjax.solvers.state import State, Status
@@ -23,7 +27,7 @@ from riemannjax.solvers.trust_regions import TrustRegions
 def minimize(
     cost: Cost,
     manifold: Manifold,
-    x0: Point,
+    x0: Point | State,
     *,
     args: tuple[Any, ...] = (),
     solver: Solver | None = None,
@@ -31,6 +35,7 @@ def minimize(
     max_steps: int | Array | None = None,
     key: Array | None = None,
     history: bool = False,
+    progress: bool = False,
     grad: Callable[..., Tangent] | None = None,
     hvp: Callable[..., Tangent] | None = None,
     euclidean_grad: Callable[..., Ambient] | None = None,
@@ -43,10 +48,14 @@ def minimize(
     cost function; as with `jax.jit`, values that the cost closes over are fixed then, so pass data
     that changes through `args`.
 
+    `jax.grad` and `jax.jvp` reach the solution's `x` and `value` by the implicit function theorem,
+    with respect to `args`, values that the cost closes over, and the manifold's parameters.
+
     Args:
         cost: a JAX function that returns a real scalar.
         x0: the start. Its precision is that of the solve. If rounding has moved it off the manifold
-            it is repaired; if it is far off, the status is `INVALID_START`.
+            it is repaired; if it is far off, the status is `INVALID_START`. Or the `state` of an
+            earlier solution, to go on for `max_steps` more steps; its key and `tol` carry over.
         args: further arguments of the cost and of the functions below.
         solver: `TrustRegions()` by default.
         tol: the bound on the Riemannian gradient norm. The default is the change in the gradient
@@ -55,6 +64,7 @@ def minimize(
         max_steps: the limit on outer steps; `solver.default_max_steps` by default.
         key: a random key, which randomized solvers need.
         history: whether to record every step. `max_steps` must then be concrete.
+        progress: whether to show a bar with the cost and the gradient norm.
         grad, hvp: the Riemannian gradient `grad(x, *args)` and Hessian product `hvp(x, v, *args)`,
             in place of automatic differentiation.
         euclidean_grad, euclidean_hvp: the same for the cost as a function of the ambient arrays.
@@ -85,37 +95,62 @@ def minimize(
     limit = solver.default_max_steps if max_steps is None else max_steps
     limit = _validate.count("max_steps", limit, least=0)
     _validate.choice("history", history, (False, True))
+    _validate.choice("progress", progress, (False, True))
     entries = _validate.size("With history=True, max_steps", limit, least=0) + 1 if history else 0
     x0, key, tol = solver._start_arguments(objective, x0, key, tol)
-    return _solve(solver, objective, x0, key, tol, limit, entries)
+    return _solve_anywhere(
+        solver, objective, x0, key, tol, limit, entries=entries, progress=progress
+    )
 
 
-@functools.partial(jax.jit, static_argnames="entries")
+@functools.partial(jax.jit, static_argnames=("entries", "progress"))
+def _solve_anywhere(
+    solver: Solver, objective: Objective, x0: Point | State, *rest: Any, **options: Any
+) -> Solution:
+    solve, x = functools.partial(_solve, **options), x0.x if isinstance(x0, State) else x0
+    return left_to_the_compiler(solve, solver, objective, x0, *rest, like=x)
+
+
 def _solve(
     solver: Solver,
     objective: Objective,
-    x0: Point,
+    x0: Point | State,
     key: Array | None,
     tol: Real | None,
     max_steps: Array,
     entries: int,
+    progress: bool,
 ) -> Solution:
-    state = start(solver, objective, x0, key, tol)
-    state, history = _run(solver, objective, state, max_steps, entries)
-    return Solution(
-        state.x, state.value, state.grad_norm, state.status, state.tol, state.stats, history
+    x = as_point(objective.manifold, x0.x if isinstance(x0, State) else x0, "x0")
+    objective = objective._in_precision_of(x)._without_closures(x)
+    # The loop is never differentiated: derivatives come from the optimality of its result.
+    solver, frozen, x0, tol = lax.stop_gradient(
+        (vectors.cast_floats(solver, vectors.real_dtype(x)), objective, x0, tol)
     )
+    max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
+    bar = ProgressBar(type(solver).__name__) if progress else None
+    state, history = _run(
+        solver, frozen, start(solver, frozen, x0, key, tol), max_steps, entries, bar
+    )
+
+    unfinished = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
+    status = jnp.where(state.running, unfinished, state.status)
+    x, value = with_derivatives(objective, state.iterate, status)
+    return Solution(x, value, state.grad_norm, status, state.tol, state.stats, history, state)
 
 
 def _run(
-    solver: Solver, objective: Objective, state: State, max_steps: Array, entries: int
+    solver: Solver,
+    objective: Objective,
+    state: State,
+    max_steps: Array,
+    entries: int,
+    bar: ProgressBar | None,
 ) -> tuple[State, History | None]:
-    first_step = state.stats.steps
+    first_step = jnp.asarray(state.stats.steps)
 
-    def limited(state: State) -> State:
-        end = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
-        spent = state.running & (state.stats.steps - first_step >= max_steps)
-        return state._replace(status=jnp.where(spent, end, state.status))
+    def goes_on(state: State) -> Array:
+        return state.running & (state.stats.steps - first_step < max_steps)
 
     def record(history: History | None, state: State) -> History | None:
         if history is None:
@@ -124,23 +159,25 @@ def _run(
         return jax.tree.map(lambda a, value: a.at[index].set(value), history, history_entry(state))
 
     def advance(carry: Any) -> Any:
-        state, history = carry
-        long = solver._next_step_is_long(objective, state)
-        if long is False:
-            stepped = take_step(solver, objective, state)
-        else:
+        state, history, passes = carry
+        steps, long = goes_on(state), solver._next_step_is_long(objective, state)
+        if long is not False:
             # All lanes pay for an inner loop that any lane runs, so they run theirs together.
-            waits = long & any_lane(state.running & ~jnp.asarray(long))
-            stepped = take_step(solver, objective, state.only_if(~waits))
-            stepped = stepped._replace(status=jnp.where(waits, state.status, stepped.status))
-        return limited(stepped), record(history, stepped)
+            steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
+        stepped = take_step(solver, objective, state.only_if(steps))
+        stepped = stepped._replace(status=jnp.where(steps, stepped.status, state.status))
+        if bar is not None:
+            bar.update(passes, stepped.stats.steps - first_step, max_steps, stepped)
+        return stepped, record(history, stepped), passes + 1
 
-    objective = objective._in_precision_of(state.x)
-    solver = vectors.cast_floats(solver, state.value.dtype)
-    max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     padding = history_padding(state)
     blank = jax.tree.map(lambda value: jnp.full(entries, value), padding) if entries else None
     # An unbatched predicate spares `vmap` a masked copy of the whole history at every step.
-    return lax.while_loop(
-        lambda carry: any_lane(carry[0].running), advance, (limited(state), record(blank, state))
+    state, history, _ = lax.while_loop(
+        lambda carry: any_lane(goes_on(carry[0])),
+        advance,
+        (state, record(blank, state), jnp.int32(0)),
     )
+    if bar is not None:
+        bar.close(state.stats.steps - first_step, state)
+    return state, history

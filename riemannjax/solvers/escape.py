@@ -25,7 +25,7 @@ def uniform_in_ball(manifold: Manifold, key: Array, x: Point, radius: Real) -> T
 
 
 def printed_perturbation(objective: Objective, state: State, radius: Array) -> Tangent:
-    """A paper's perturbation, with a floor under its radius so that rounding x does not erase it."""
+    """A paper's perturbation, with a floor under its radius lest rounding x erase it."""
     manifold = objective.manifold
     floor = 10 * vectors.epsilon(state.x) * manifold.dim**0.5 * manifold.typical_distance(state.x)
     return uniform_in_ball(manifold, state.key, state.x, jnp.maximum(radius, floor))
@@ -104,5 +104,4 @@ def either(escaping: Array, escape: Step, descent: Step, memory_after_escape: An
     escape = escape._replace(
         memory=vectors.select(escape.verified, descent.memory, memory_after_escape)
     )
-    escape, descent = (step._replace(work=Stats() + step.work) for step in (escape, descent))
-    return vectors.select(escaping, escape, descent)
+    return vectors.select(escaping, escape, descent)._replace(work=escape.work + descent.work)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from riemannjax import _validate
 from riemannjax._display import describe
@@ -46,6 +47,7 @@ def multistart(
     runs: int | None = None,
     key: Array | None = None,
     chunk_size: int = 64,
+    mesh: Mesh | None = None,
     **options: Any,
 ) -> Multistart:
     """Solve from many starts or with many keys, and keep the best.
@@ -57,6 +59,7 @@ def multistart(
             points in JAX's default precision.
         runs: how many. Needed unless x0 is a stack.
         key: split into one key for each run. Needed for random starts and randomized solvers.
+        mesh: spread each chunk over all devices of this mesh. `chunk_size` then counts per device.
         options: any other keyword of `minimize`.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
@@ -77,18 +80,27 @@ def multistart(
     if runs is None or (key is None and not stacked):
         raise ValueError("multistart needs a stack of starts, or else both runs and key.")
     runs = _validate.size("runs", runs)
-    chunk_size = min(_validate.size("chunk_size", chunk_size), runs)
+    devices, spread = 1, None
+    if mesh is not None:
+        axis_types = (AxisType.Auto,) * len(mesh.axis_names)
+        automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=axis_types)
+        devices, spread = mesh.size, NamedSharding(automatic, PartitionSpec(mesh.axis_names))
+    chunk_size = devices * min(_validate.size("chunk_size", chunk_size), -(-runs // devices))
     key = None if key is None else _validate.random_key(key)
     # The options must stay concrete for `minimize` to check, or to size its history by.
-    fixed = tuple((name, options.pop(name)) for name in ("history", "progress") if name in options)
+    fixed: Any = tuple(
+        (name, options.pop(name)) for name in ("history", "progress") if name in options
+    )
     if dict(fixed).get("history") and "max_steps" in options:
         fixed += (("max_steps", options.pop("max_steps")),)
     _validate.real("tol", options.get("tol"), least=0)
     _validate.count("max_steps", options.get("max_steps"), least=0)
-    return _multistart(seal((cost, options)), manifold, x0, key, runs, chunk_size, stacked, fixed)
+    return _multistart(
+        seal((cost, options)), manifold, x0, key, runs, chunk_size, stacked, fixed, spread
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
 def _multistart(
     sealed: Any,
     manifold: Manifold,
@@ -98,6 +110,7 @@ def _multistart(
     chunk_size: int,
     stacked: bool,
     fixed: tuple[tuple[str, Any], ...],
+    spread: NamedSharding | None,
 ) -> Multistart:
     cost, options = unseal(sealed)
 
@@ -117,8 +130,12 @@ def _multistart(
         )
         return jnp.where(usable, solution.value, jnp.inf)
 
+    def shard(column: Array) -> Array:
+        even = spread is not None and len(column) % spread.num_devices == 0
+        return lax.with_sharding_constraint(column, spread) if even else column
+
     def solve_chunk(carry: Any, indices: Array) -> Any:
-        solutions = jax.vmap(solve)(indices)
+        solutions = jax.vmap(solve)(shard(indices))
         lane = jnp.argmin(rank(solutions))
         winner = jax.tree.map(lambda leaf: leaf[lane], (solutions, indices))
         better = (carry[1] < 0) | (rank(winner[0]) < rank(carry[0]))
@@ -129,5 +146,5 @@ def _multistart(
     indices = jnp.minimum(jnp.arange(chunks * chunk_size, dtype="int32"), runs - 1)
     nothing = vectors.zeros_like(jax.eval_shape(solve, indices[0])), jnp.int32(-1)
     (best, index), every = lax.scan(solve_chunk, nothing, indices.reshape(chunks, chunk_size))
-    values, statuses = (column.reshape(-1)[:runs] for column in every)
+    values, statuses = (shard(column.reshape(-1)[:runs]) for column in every)
     return Multistart(best, index, values, statuses)

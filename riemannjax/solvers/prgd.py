@@ -62,7 +62,7 @@ class PRGD(WithConstants):
 
         Args:
             smoothness, hessian_lipschitz, radius: ℓ, ρ and b, constants of the pullbacks.
-            cost_gap: f(x₀) − f*; by default ℓ times the squared diameter that the manifold suggests.
+            cost_gap: f(x₀) − f*; by default ℓ(πD)², for the manifold's typical distance D.
             failure_probability: δ.
         """
         return cls()._with(

@@ -25,7 +25,7 @@ def _constant() -> Any:
 
 
 class WithConstants(Solver):
-    """A solver that adapts its parameters, unless `from_theory` has given it a paper's constants."""
+    """A solver that adapts its parameters, unless `from_theory` gave it a paper's constants."""
 
     _smoothness: Real | None = _constant()
     _hessian_lipschitz: Real | None = _constant()
@@ -89,5 +89,5 @@ def positive_tol(state: State) -> Array:
 
 
 def inner_limit(steps: Array, active: Array) -> Array:
-    """A paper's number of inner steps as a bounded integer; 0 for a lane that does not need them."""
+    """A paper's number of inner steps as a bounded integer; 0 for an idle lane."""
     return jnp.where(active, jnp.minimum(steps, MAX_INNER_STEPS), 0).astype("int32")

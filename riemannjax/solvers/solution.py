@@ -69,6 +69,7 @@ class Solution(Frozen):
         tol: the tolerance on `grad_norm` that applied.
         stats: counts of steps and evaluations.
         history: a `History` if one was asked for, else `None`.
+        state: the solver's `State`. Pass it to `minimize` in place of x0 to go on.
     """
 
     x: Point
@@ -78,6 +79,7 @@ class Solution(Frozen):
     tol: Array
     stats: Stats
     history: History | None
+    state: State
 
     @property
     def converged(self) -> Array:

@@ -16,7 +16,7 @@ from riemannjax.manifolds.conform import as_jit_argument, as_point
 from riemannjax.manifolds.start import repaired
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import stopping
-from riemannjax.solvers.state import State, Stats, Status, Step, StepKind, evaluations
+from riemannjax.solvers.state import STATE_FORMAT, State, Stats, Status, Step, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
 
 
@@ -91,13 +91,15 @@ class Solver(Frozen, abc.ABC):
             raise ValueError(f"{name} takes no preconditioner. TrustRegions does.")
         if key is not None:
             _validate.random_key(key)
-        elif self.randomized:
+        elif self.randomized and not isinstance(x0, State):
             raise ValueError(f"This {name} is randomized and needs a key: key=jax.random.key(0).")
         tol = _validate.real("tol", tol, least=0)
         for assumption, holds in self._assumptions(objective, tol).items():
             if not _validate.is_traced(holds) and not holds:
                 given = {k: v for k, v in vars(self).items() if v is not None}
                 raise ValueError(f"{name} assumes {assumption}, but has tol={tol} and {given}.")
+        if isinstance(x0, State):
+            return x0, None, tol
         return as_jit_argument(objective.manifold, x0, "x0"), key if self.randomized else None, tol
 
     def _assumptions(self, objective: Objective, tol: Real | None) -> dict[str, Any]:
@@ -136,6 +138,8 @@ def start(
     solver: Solver, objective: Objective, x0: Point, key: Array | None, tol: Real | None
 ) -> State:
     """`Solver.init`, for checked arguments and inside `jit`."""
+    if isinstance(x0, State):
+        return _resume(solver, objective, x0, tol)
     x0 = as_point(objective.manifold, x0, "x0")
     dtype = vectors.real_dtype(x0)
     objective, solver = objective._in_precision_of(x0), vectors.cast_floats(solver, dtype)
@@ -162,9 +166,40 @@ def start(
         progress=stopping.fresh_progress(iterate),
         auto_tol=stopping.fresh_auto_tolerance(iterate) if tol is None else None,
         seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
+        format=jnp.int32(STATE_FORMAT),
     )
     # Weakly typed leaves would make the first step compile apart from the others.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    return stopping.judge(objective, state, solver.tests_curvature)
+
+
+def _resume(solver: Solver, objective: Objective, state: State, tol: Real | None) -> State:
+    """A saved state, checked against the solver. A new tolerance reopens a solve that has ended."""
+    objective = objective._in_precision_of(as_point(objective.manifold, state.x, "The state's x"))
+    cast = vectors.cast_floats(solver, state.value.dtype)
+    memory = jax.eval_shape(cast.init_memory, objective, state.iterate)
+    found, expected = (jax.tree.map(jnp.shape, tree) for tree in (state.memory, memory))
+    if (
+        type(found) is not type(expected)
+        or found != expected
+        or solver.randomized == (state.seed is None)
+    ):
+        raise ValueError(
+            f"This state was not made by {solver!r}. Pass the solver that made it, or start "
+            "afresh from state.x."
+        )
+    if tol is None:
+        return state
+    tolerance = jnp.asarray(tol, state.tol.dtype)
+    reopens = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
+    reopens &= tolerance != state.tol
+    status = jnp.where(reopens, jnp.int32(Status.RUNNING), state.status)
+    state = state._replace(
+        status=jnp.where(tolerance >= 0, status, jnp.int32(Status.INVALID_SETTING)),
+        tol=tolerance,
+        auto_tol=None,
+        progress=vectors.select(reopens, stopping.fresh_progress(state.iterate), state.progress),
+    )
     return stopping.judge(objective, state, solver.tests_curvature)
 
 

@@ -109,6 +109,9 @@ class AutoTolerance(Frozen):
     relaxed: Array
 
 
+STATE_FORMAT = 1
+
+
 class State(Frozen):
     """A solve between two steps: a pytree of plain arrays.
 
@@ -127,6 +130,8 @@ class State(Frozen):
     progress: Progress
     auto_tol: AutoTolerance | None
     seed: Array | None
+    #: The version of this layout, so that a later release can tell what a checkpoint holds.
+    format: Array
 
     @property
     def x(self) -> Point:

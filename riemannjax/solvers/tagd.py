@@ -40,8 +40,9 @@ class Accelerating(WithConstants):
     def _assumptions(self, objective: Objective, tol: Any) -> dict[str, Any]:
         if not self._as_printed or tol is None:
             return {}
-        constants: Any = self._smoothness, self._hessian_lipschitz, self._ball_radius(objective)
-        return tagd_step.assumption_a3(*constants, tol=tol)
+        return tagd_step.assumption_a3(
+            self._smoothness, self._hessian_lipschitz, self._ball_radius(objective), tol
+        )
 
     def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
         if self._as_printed:
@@ -156,7 +157,7 @@ class TAGD(Accelerating):
         radius: Real | None = None,
         universal_constant: Real = 5.0,
     ) -> "TAGD":
-        """Algorithm 3 with parameters (17), (18) and (21). The paper's ε is the `tol` of `minimize`.
+        """Algorithm 3 with parameters (17), (18) and (21). Its ε is the `tol` of `minimize`.
 
         Args:
             smoothness, hessian_lipschitz, radius: ℓ, ρ̂ and b, constants of the pullbacks, such as
@@ -214,7 +215,7 @@ class PTAGD(Accelerating):
         """Algorithm 4 with χ from Theorem 6.1. The arguments beyond `TAGD.from_theory`'s are:
 
         Args:
-            cost_gap: Δ_f; by default ℓ times the squared diameter that the manifold suggests.
+            cost_gap: Δ_f; by default ℓ(πD)², for the manifold's typical distance D.
             failure_probability: δ. The result is a second-order point with probability 1 − 2δ.
         """
         return cls()._with(

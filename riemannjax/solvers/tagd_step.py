@@ -1,7 +1,7 @@
 """One outer step of TAGD or PTAGD as printed (Algorithms 3 and 4), for given parameters."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -75,7 +75,7 @@ def tangent_space_step(
 
 
 def assumption_a3(
-    smoothness: Array, hessian_lipschitz: Array, radius: Array, tol: Array
+    smoothness: Any, hessian_lipschitz: Any, radius: Array, tol: Array
 ) -> dict[str, Array]:
     """The conditions on ε, by name."""
     return {

@@ -1,4 +1,4 @@
-"""Gradient steps from a random perturbation of a critical point, which amplify negative curvature."""
+"""Gradient steps from a perturbed critical point, which amplify negative curvature."""
 
 import math
 from collections.abc import Callable
@@ -51,9 +51,9 @@ def amplify(
 ) -> Amplified:
     """Descend from a random unit vector until negative curvature dominates it, or is ruled out.
 
-    `response(v)` is the change in the pullback's gradient over a short step along the unit vector v,
-    per length, and `noise` its round-off. The iterate is scaled back to that length after each
-    step, so that it neither drowns in round-off nor leaves the region where the cost is quadratic.
+    `response(v)` is the change in the pullback's gradient per length, over a short step along the
+    unit vector v, and `noise` is its round-off. The iterate is scaled back to that length after
+    each step, so that it neither drowns in round-off nor leaves where the cost is quadratic.
     `tolerance` maps the estimate of ℓ to the curvature that must not be missed.
     """
     enough = math.log(math.sqrt(max(space.dim, 1)) / _MISS_PROBABILITY)

@@ -1,0 +1,177 @@
+"""The adaptive forms at saddle points, and many runs at once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+
+import riemannjax as rj
+
+SPECTRUM = np.r_[1, np.linspace(1.05, 2, 99)]
+perturbed = pytest.mark.parametrize("method", [rj.PRGD, rj.PTAGD])
+
+
+@perturbed
+def test_256_keys_leave_the_second_eigenvector(method, dtype):
+    dense, basis = symmetric_with(SPECTRUM)
+
+    @jax.jit
+    def runs(a, x0, solver):
+        def run(key):
+            return rj.minimize(
+                rayleigh,
+                rj.Sphere(100),
+                x0,
+                args=(a,),
+                solver=solver,
+                key=key,
+                history=True,
+                max_steps=500,
+            )
+
+        return jax.vmap(run)(keys(256))
+
+    for a, axes, factor in [(np.diag(SPECTRUM), np.eye(100), 1e8), (dense, basis.T, 1e-8)]:
+        found = runs(factor * a, axes[1], method())
+        assert names(found.status) == ["CONVERGED"] * 256 and not found.stats.hvp_evals.any()
+        assert_close(found.value / factor, np.full(256, 0.5), by_precision(dtype, 1e-6, 1e-14))
+        assert np.all(found.history.kind[:, 1] == rj.StepKind.PERTURBATION)
+
+    stayed = runs(dense, basis[:, 0], method())
+    assert stayed.converged.all() and np.all(stayed.stats.steps == 1)
+    assert_close(stayed.x, np.tile(basis[:, 0], (256, 1)), 1e-6)
+
+
+def test_gradient_descent_stays_put():
+    stuck = rj.minimize(
+        rayleigh,
+        rj.Sphere(100),
+        np.eye(100)[1],
+        args=(np.diag(SPECTRUM),),
+        solver=rj.GradientDescent(),
+    )
+    assert stuck.stats.steps == 0 and stuck.value == np.float32(1.05 / 2)
+
+
+@perturbed
+def test_an_escape_on_grassmann_is_certified(method, x64):
+    a, basis = symmetric_with(np.arange(8))
+    problem = rj.problems.subspace(a, 2)
+
+    def certify(x):
+        return rj.certify(problem.cost, problem.manifold, x, args=problem.args, key=key(1))
+
+    solution = problem.solve(basis[:, [5, 7]], solver=method(), key=key()).raise_if_failed()
+    before, after = certify(jnp.asarray(basis[:, [5, 7]])), certify(solution.x)
+    assert (before.verdict, after.verdict) == (rj.Verdict.SADDLE, rj.Verdict.MINIMUM)
+    assert_close((before.min_eigenvalue, after.min_eigenvalue, solution.value), (-1, 1, -6.5), 1e-8)
+
+
+@perturbed
+def test_the_curvature_tolerance_decides_which_saddles_count(method, x64):
+    def run(curvature_tol):
+        solver = method(curvature_tol=curvature_tol)
+        a = np.diag([1, 1.002, 2, 3])
+        return rj.minimize(
+            rayleigh, rj.Sphere(4), np.eye(4)[1], args=(a,), solver=solver, key=key()
+        )
+
+    assert_close(jax.vmap(run)(jnp.array([0.1, 0.001])).value, [0.501, 0.5], 1e-12)
+
+
+def test_tagd_exploits_negative_curvature_and_beats_three_times_conjugate_gradients(x64):
+    a, basis = symmetric_with(SPECTRUM)
+    x0 = rj.Sphere(100).nearest(basis[:, 50] + 1e-3 * basis.sum(1))
+    tagd, cg = (
+        rj.minimize(
+            rayleigh, rj.Sphere(100), x0, args=(a,), solver=s, tol=1e-9, history=True, max_steps=300
+        )
+        for s in (rj.TAGD(), rj.ConjugateGradient())
+    )
+    assert tagd.converged and cg.converged and tagd.stats.grad_evals < 3 * cg.stats.grad_evals
+    assert {rj.StepKind.NEGATIVE_CURVATURE, rj.StepKind.ACCELERATED} <= set(
+        tagd.history.kind.tolist()
+    )
+
+
+def test_a_hand_written_gradient_serves_the_pullback(x64):
+    spd, target = rj.SPD(2), jnp.array([[4.0, 1], [1, 2]])
+    solution = rj.minimize(
+        lambda x: jax.lax.stop_gradient(spd.squared_dist(x, target)),
+        spd,
+        np.eye(2),
+        grad=lambda x: -2 * spd.log(x, target),
+        solver=rj.TAGD(),
+    )
+    assert solution.converged and solution.stats.grad_evals < 40
+    assert_close(solution.x, target, 1e-8)
+
+
+def test_lanes_run_their_long_loops_together(x64):
+    """Each lane reaches its escape loop at another step. The batch must pay for that loop once."""
+    passes = []
+
+    def cost(x):
+        jax.debug.callback(lambda: passes.append(None))
+        return rayleigh(x, np.diag([0, 0.5, 1]))
+
+    def run(angle):
+        solver = rj.PRGD.from_theory(smoothness=2.5, hessian_lipschitz=9)
+        x0 = jnp.array([jnp.cos(angle), jnp.sin(angle), 0])
+        return rj.minimize(
+            cost, rj.Sphere(3), x0, solver=solver, tol=0.02, key=key(), history=True, max_steps=50
+        )
+
+    runs = jax.block_until_ready(jax.vmap(run)(0.04 * 1.5 ** jnp.arange(8)))
+    jax.effects_barrier()
+    assert runs.converged.all() and len(set(runs.stats.steps.tolist())) == 8
+    assert runs.stats.grad_evals.max() <= len(passes) <= runs.stats.grad_evals.max() + 2
+    assert np.array_equal(np.isfinite(runs.history.value).sum(1), runs.stats.steps + 1)
+
+
+def wells(x):
+    return jnp.sum((x**2 - 1) ** 2 + x / 4)
+
+
+def test_multistart_keeps_the_best_of_uneven_chunks():
+    starts = np.array([[1.1], [0.9], [np.nan], [1.3], [-1.2], [0.5], [2.0]])
+    roots = np.sort(np.roots([4, 0, -4, 0.25]))
+    low, high = (wells(root) for root in roots[[0, 2]])
+    found = rj.multistart(wells, rj.Euclidean(1), starts, chunk_size=3, history=True, max_steps=30)
+    assert found.index == 4 and names(found.statuses).count("INVALID_START") == 1
+    assert_close(found.best.x, roots[0], 1e-5)
+    assert_close(np.delete(found.values, 2), [high, high, high, low, high, high], 1e-6)
+    assert found.best.history.value.shape == (31,) and "6 CONVERGED" in repr(found)
+
+
+def test_multistart_over_keys_from_one_saddle():
+    found = rj.multistart(
+        lambda x: (x[0] ** 2 - 1) ** 2 * (2 + x[0]) + x[0] ** 3 / 2 - x[0],
+        rj.Euclidean(1),
+        [0.0],
+        runs=20,
+        key=key(),
+        solver=rj.PRGD(),
+    )
+    assert len(np.unique(np.round(found.values, 3))) == 2 and found.best.value == found.values.min()
+
+
+def test_multistart_memory_does_not_grow_with_the_runs():
+    def temporary_bytes(runs):
+        def best(key):
+            return rj.multistart(
+                wells,
+                rj.Euclidean(500),
+                runs=runs,
+                key=key,
+                chunk_size=8,
+                solver=rj.GradientDescent(step_size=0.01),
+                tol=1e-3,
+            )
+
+        return jax.jit(best).lower(key()).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(800) < 1.2 * temporary_bytes(16)
+    with pytest.raises(ValueError, match="both runs and key"):
+        rj.multistart(wells, rj.Euclidean(1), runs=3)
