@@ -130,11 +130,12 @@ class Objective(Frozen):
         covector = vectors.conjugate(pull_back(vectors.conjugate(ambient))[0])
         return Pulled(value, manifold.to_tangent(x, manifold.dual_to_tangent(x, covector)))
 
-    def hessian(self, x: Point) -> Operator:
+    def hessian(self, x: Point, *, projected: bool = True) -> Operator:
         """The Riemannian Hessian at x, as a function on tangent vectors.
 
         This is the Hessian at 0 of the pullback through the geodesic's Taylor polynomial. The cost
         is linearized here, once, so each product pays for the linear part alone.
+        A caller that projects the results anyway can save a pass with `projected=False`.
         """
         manifold = self.manifold
         if "hvp" in self._functions:
@@ -154,7 +155,8 @@ class Objective(Frozen):
 
         def apply(v: Tangent) -> Tangent:
             flat = self._pull_back(x, ambient_hessian(manifold.velocity(x, v)))
-            return manifold.dual_to_tangent(x, vectors.add(flat, curvature(v)))
+            raise_index = manifold.dual_to_tangent if projected else manifold._dual_to_vector
+            return raise_index(x, vectors.add(flat, curvature(v)))
 
         _, curvature = jax.linearize(bending, manifold.zero_tangent(x))
         return apply

@@ -33,11 +33,10 @@ def pullback_constants(
     """
     smoothness = _validate.real("smoothness", smoothness, above=0)
     hessian_lipschitz = _validate.real("hessian_lipschitz", hessian_lipschitz, least=0)
-    root = _curvature(manifold) ** 0.5
-    extra: Any = smoothness * root
+    curvature: Any = _curvature(manifold)
     return {
         "smoothness": 2 * smoothness,
-        "hessian_lipschitz": hessian_lipschitz + extra,
+        "hessian_lipschitz": curvature**0.5 * smoothness + hessian_lipschitz,
         "radius": _ball_radius(manifold),
     }
 

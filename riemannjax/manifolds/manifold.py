@@ -165,6 +165,11 @@ class Manifold(Frozen, abc.ABC):
             return general_metric.raise_index(self.tangent_space(x), covector)
         return self.to_tangent(x, covector)
 
+    def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
+        """`dual_to_tangent`, up to a normal part that `inner` with a tangent vector ignores."""
+        ambient_metric = not (self._defines("inner") or self._defines("dual_to_tangent"))
+        return covector if ambient_metric else self.dual_to_tangent(x, covector)
+
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Manifold, method)
 

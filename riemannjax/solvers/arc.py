@@ -162,7 +162,7 @@ class ARC(ModelBased):
         return CubicModel(
             space=objective.manifold.tangent_space(state.x),
             gradient=vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad),
-            hessian=model_based.divided(objective.hessian(state.x), unit),
+            hessian=model_based.divided(objective.hessian(state.x, projected=False), unit),
             regularization=regularization,
             tolerance=tolerance,
         )

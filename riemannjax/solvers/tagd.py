@@ -184,7 +184,7 @@ class PTAGD(Accelerating):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
-            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 30
+            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 15
             over the square root of that ratio in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj

@@ -60,8 +60,11 @@ def amplify(
 
     def iterate(c: Amplified) -> Amplified:
         ahead = c.direction
+        # Nesterov's momentum for the curvature last seen, which tends to the least eigenvalue.
+        damping = vectors.safe_sqrt(0.8 * c.curvature * vectors.reciprocal(c.smoothness))
         if accelerated:
-            ahead = vectors.subtract(vectors.scale(2, c.direction), c.previous)
+            velocity = vectors.subtract(c.direction, c.previous)
+            ahead = vectors.add_scaled(c.direction, (1 - damping) / (1 + damping), velocity)
         reach = space.norm(ahead)
         probed = vectors.scale(vectors.reciprocal(reach), ahead)
         image = response(probed)
@@ -76,13 +79,16 @@ def amplify(
         length = space.norm(following)
         growth = c.growth + jnp.log(jnp.maximum(length, 0.1))
         rate = 0.8 * relative_tolerance
-        assured = c.assured_growth + jnp.log1p(jnp.sqrt(rate) if accelerated else rate)
+        if accelerated:
+            rate /= jnp.sqrt(damping**2 + rate) + damping
+        assured = c.assured_growth + jnp.log1p(rate)
 
         negative = relative_curvature < -relative_tolerance / 4
         residual = space.norm(vectors.add_scaled(image, -relative_curvature, probed))
-        # A component of negative curvature only grows. So if the whole iterate has shrunk below
-        # what a random start puts into any one direction, there was none.
-        done = (negative & (residual <= -relative_curvature)) | (growth < -enough)
+        # The component along such an eigenvector has grown at least as assured. If the whole
+        # iterate is shorter than that makes of a random start's share, there is none.
+        ruled_out = growth < assured - enough
+        done = (negative & (residual <= -relative_curvature)) | ruled_out
         done |= (assured > 2 * enough) | ~(smoothness > noise)
         inverse = 1 / jnp.maximum(length, 0.1)
         return Amplified(
