@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEW_PYTHON ?= python3.12
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow test-versions lint docs bench clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/maxcut.py
@@ -13,13 +14,25 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
+test-versions:
+	$(MAKE) test VENV=.venv-oldest PINS="jax==0.7.2 jaxlib==0.7.2"
+	$(MAKE) test VENV=.venv-newest PYTHON=$(NEW_PYTHON) PINS="--upgrade jax jaxlib"
+
+docs: $(VENV)/.dev
+	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api riemannjax \
+		riemannjax.optim riemannjax.plot riemannjax.problems riemannjax.theory
+
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/scaling.py
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) .venv-oldest .venv-newest build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -29,5 +42,5 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev,plot]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev,plot]' $(PINS)
 	touch $@

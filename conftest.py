@@ -11,6 +11,7 @@ if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 10):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import problems, theory
+from riemannjax import plot, problems, theory
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -25,7 +25,7 @@ from riemannjax.solvers.multistart import Multistart, multistart
 from riemannjax.solvers.prgd import PRGD
 from riemannjax.solvers.solution import ConvergenceError, Solution
 from riemannjax.solvers.solver import Solver
-from riemannjax.solvers.state import State, Status, StepKind
+from riemannjax.solvers.state import State, Stats, Status, Step, StepKind
 from riemannjax.solvers.tagd import PTAGD, TAGD
 from riemannjax.solvers.trust_regions import TrustRegions
 
@@ -59,7 +59,9 @@ __all__ = [
     "SpecialOrthogonal",
     "Sphere",
     "State",
+    "Stats",
     "Status",
+    "Step",
     "StepKind",
     "Stiefel",
     "TrustRegions",
@@ -72,6 +74,7 @@ __all__ = [
     "hvp",
     "minimize",
     "multistart",
+    "plot",
     "problems",
     "pullback",
     "theory",

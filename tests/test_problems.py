@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from jax.test_util import check_grads
 from scipy.spatial.transform import Rotation
 from support import assert_close, by_precision, key, symmetric_with
 
@@ -76,6 +77,16 @@ def test_completion_cost_by_least_squares(x64):
     assert_close(problem.cost(u, *problem.args), np.sum(errors) / 8, 1e-14)
 
 
+def test_completion_has_the_derivatives_of_its_cost(x64):
+    problem = problems.completion(
+        np.where(np.eye(5, 4), np.nan, np.arange(20.0).reshape(5, 4) % 7), 2, regularization=0.1
+    )
+    u, (values, ridge, pattern) = problem.initial_point(key()), problem.args
+    check_grads(
+        jax.jit(lambda *a: problem.cost(*a, pattern)), (u, values, ridge), 2, ["fwd"], eps=1e-6
+    )
+
+
 def test_maxcut_bound_of_the_five_cycle(dtype):
     cycle = scipy.sparse.csr_matrix(scipy.linalg.circulant([0, 1, 0, 0, 1]))
     bound = (5 - solved(problems.maxcut(cycle)).value) / 2
@@ -110,7 +121,7 @@ def test_shapefit_recovers_exact_directions(dtype):
 
 
 def test_generators_have_the_papers_sizes():
-    assert problems.random_completion(key()).args[-1] == 279_600
+    assert len(problems.random_completion(key()).args[0]) == 279_600
     assert problems.random_maxcut(key()).manifold == rj.Oblique(2000, 64)
     assert len(problems.random_rotations(key()).args[0]) == pytest.approx(0.75 * 1225, rel=0.1)
     assert problems.random_shapefit(key()).manifold.dim == 1496

@@ -1,11 +1,13 @@
 """Low-rank matrix completion on one Grassmann manifold, after Boumal and Absil."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
+from jax.experimental.sparse import BCSR
 
 from riemannjax import _validate
 from riemannjax.manifolds.stiefel import Grassmann
@@ -13,15 +15,67 @@ from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 
 
-def _cost(u: Array, rows: Array, values: Array, ridge: Array, count: Array) -> Array:
-    """Row j of `rows` and `values` lists column j's samples, padded with a zero row of U."""
-    rank = u.shape[1]
-    seen = jnp.concatenate([u, jnp.zeros_like(u[:1])])[rows]
-    normal = jnp.einsum("jsa,jsb->jab", seen, seen) + ridge * jnp.eye(rank, dtype=u.dtype)
-    right = jnp.einsum("jsa,js->ja", seen, values)
-    weights = jnp.linalg.solve(normal, right[..., None])[..., 0]
-    error = jnp.einsum("jsa,ja->js", seen, weights) - values
-    return (jnp.sum(error**2) + ridge * jnp.sum(weights**2)) / (2 * count)
+class Pattern(NamedTuple):
+    """Where the samples lie. Arrays of samples are in column order."""
+
+    rows: Array
+    columns: Array
+    column_starts: Array
+    #: The permutation into row order, and the pattern in that order.
+    by_row: Array
+    columns_by_row: Array
+    row_starts: Array
+
+    def sample(self, u: Array, w: Array) -> Array:
+        """The sampled entries of UWᵀ."""
+        left, right = (
+            a.at[i].get(mode="promise_in_bounds") for a, i in ((u, self.rows), (w, self.columns))
+        )
+        return jnp.sum(left * right, axis=1)
+
+    def transposed_times(self, samples: Array, u: Array) -> Array:
+        """SᵀU, for the sparse matrix S of these samples."""
+        shape = len(self.column_starts) - 1, len(u)
+        return BCSR((samples, self.rows, self.column_starts), shape=shape) @ u
+
+    def times(self, samples: Array, w: Array) -> Array:
+        """SW."""
+        shape = len(self.row_starts) - 1, len(w)
+        return BCSR((samples[self.by_row], self.columns_by_row, self.row_starts), shape=shape) @ w
+
+
+def _fit(u: Array, values: Array, ridge: Array, pattern: Pattern) -> tuple[Array, Array, Array]:
+    """The cost, the best right factor, and the errors on the samples."""
+    m, rank = u.shape
+    fixed = lax.stop_gradient(u)
+    outer = (fixed[:, :, None] * fixed[:, None, :]).reshape(m, -1)
+    normal = pattern.transposed_times(jnp.ones_like(values), outer).reshape(-1, rank, rank)
+    factor = jnp.linalg.cholesky(
+        normal + lax.stop_gradient(ridge) * jnp.eye(rank, dtype=u.dtype), symmetrize_input=False
+    )
+    # Derivatives reuse the factors, and apply the normal equations sample by sample.
+    w = lax.custom_linear_solve(
+        lambda w: pattern.transposed_times(pattern.sample(u, w), u) + ridge * w,
+        pattern.transposed_times(values, u),
+        lambda _, right: jax.scipy.linalg.cho_solve((factor, True), right[..., None])[..., 0],
+        symmetric=True,
+    )
+    errors = pattern.sample(u, w) - values
+    return (jnp.sum(errors**2) + ridge * jnp.sum(w**2)) / (2 * len(values)), w, errors
+
+
+@jax.custom_jvp
+def _cost(u: Array, values: Array, ridge: Array, pattern: Pattern) -> Array:
+    return _fit(u, values, ridge, pattern)[0]
+
+
+@_cost.defjvp
+def _cost_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The right factor is optimal, so its own change does not count."""
+    value, w, errors = _fit(*primals)
+    u_change, values_change, ridge_change, _ = tangents
+    change = jnp.sum(primals[3].times(errors, w) * u_change) - jnp.sum(errors * values_change)
+    return value, (change + ridge_change * jnp.sum(w**2) / 2) / len(errors)
 
 
 def completion(observed: Any, rank: int, *, regularization: float = 0.0) -> Problem:
@@ -44,12 +98,12 @@ def completion(observed: Any, rank: int, *, regularization: float = 0.0) -> Prob
             f"Column {counts.argmin()} has {counts.min()} samples, fewer than the rank {rank}. "
             "Drop it, or pass a small positive regularization."
         )
-    filled = np.arange(counts.max()) < counts[:, None]
-    rows = np.full(filled.shape, columns.shape[0], np.int32)
-    values = np.zeros(filled.shape, samples.dtype)
-    rows[filled], values[filled] = columns.indices, samples
-    scalars = (jnp.asarray(number, samples.dtype) for number in (regularization, columns.nnz))
-    return Problem(_cost, manifold, (jnp.asarray(rows), jnp.asarray(values), *scalars))
+    order = np.argsort(columns.indices, kind="stable")
+    column_of = np.repeat(np.arange(len(counts)), counts)
+    row_starts = np.searchsorted(columns.indices[order], np.arange(columns.shape[0] + 1))
+    indices = columns.indices, column_of, columns.indptr, order, column_of[order], row_starts
+    pattern = Pattern(*(jnp.asarray(index, "int32") for index in indices))
+    return Problem(_cost, manifold, (samples, jnp.asarray(regularization, samples.dtype), pattern))
 
 
 def _samples(observed: Any) -> scipy.sparse.csr_array:

@@ -30,7 +30,7 @@ class PRGD(WithConstants):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is 1e-3
-            times the Hessian's norm. The last test takes up to about 15 over that ratio in gradients.
+            times the Hessian's norm. The last test takes up to 15 over that ratio in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)

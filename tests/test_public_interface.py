@@ -1,0 +1,59 @@
+"""The public names and signatures are a promise. To pin additions, run this file as a script."""
+
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import riemannjax as rj
+
+PINNED = Path(__file__).with_name("public_interface.txt")
+
+
+def signature(function):
+    """Names, kinds and defaults. Annotations print differently from one version to the next."""
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def members(cls, described):
+    """Those that no exported base class already has in the same form."""
+    if issubclass(cls, enum.Enum):
+        return [f"{member.name} = {member.value}" for member in cls]
+    fields = (
+        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    )
+    names = {
+        *fields,
+        *(name for base in cls.__mro__ if "riemannjax" in base.__module__ for name in vars(base)),
+    }
+    lines = {
+        name + signature(getattr(cls, name))
+        if inspect.isroutine(getattr(cls, name, None))
+        else name
+        for name in names
+        if not name.startswith("_")
+    }
+    bases = [base for base in described if base is not cls and issubclass(cls, base)]
+    return sorted(lines.difference(*(members(base, []) for base in bases)))
+
+
+def interface(module=rj, prefix="rj"):
+    for name in sorted(module.__all__):
+        value, path = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from interface(value, path)
+        elif inspect.isclass(value):
+            constructible = not issubclass(value, enum.Enum | Exception | rj.State | rj.Solution)
+            yield path + (signature(value) if constructible else "")
+            yield from (f"{path}.{member}" for member in members(value, [rj.Manifold, rj.Solver]))
+        else:
+            yield path + signature(value)
+
+
+def test_the_interface_is_as_pinned():
+    assert list(interface()) == PINNED.read_text().splitlines()
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(interface()) + "\n")
