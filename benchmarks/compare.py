@@ -96,9 +96,8 @@ def compare(name, seed, solvers):
         assert found.converged.all() and all(
             same_cost(v, solution.value) for v in np.asarray(found.value)
         )
-        print(
-            f"  vmap over 1024 starts: {batch / 1024 * 1e3:.3f} ms a solve, {theirs * 1024 / batch:.1f}×"
-        )
+        each = batch / len(starts)
+        print(f"  vmap over 1024 starts: {1e3 * each:.3f} ms a solve, {theirs / each:.1f}× faster")
     return ratios
 
 

@@ -29,7 +29,8 @@ class Pattern(NamedTuple):
     def sample(self, u: Array, w: Array) -> Array:
         """The sampled entries of UWᵀ."""
         left, right = (
-            a.at[i].get(mode="promise_in_bounds") for a, i in ((u, self.rows), (w, self.columns))
+            jnp.asarray(a).at[i].get(mode="promise_in_bounds")
+            for a, i in ((u, self.rows), (w, self.columns))
         )
         return jnp.sum(left * right, axis=1)
 
