@@ -80,13 +80,24 @@ def run(capsys, *arguments):
     return {line[:24].strip(): line[24:] for line in capsys.readouterr().out.splitlines()}
 
 
+@pytest.mark.slow
 def test_generated_tree(capsys, x64):
     assert float(run(capsys, "--epochs", "150")["mean average precision"]) > 0.85
 
 
+def test_a_small_file(capsys, tmp_path, x64):
+    path = tmp_path / "pairs"
+    path.write_text("pug dog\nboxer dog\ndog animal\nlynx cat\npuma cat\ncat animal\n")
+    report = run(capsys, str(path), "--epochs", "100")
+    assert report["hierarchy"] == "7 words, 10 pairs"
+    assert float(report["mean average precision"]) > 0.85
+
+
 @pytest.mark.slow
 def test_the_mammals(capsys, x64):
-    report = run(capsys, str(shared_data("wordnet/wordnet_mammal_hypernyms.tsv")))
+    report = run(
+        capsys, str(shared_data("wordnet/wordnet_mammal_hypernyms.tsv")), "--epochs", "200"
+    )
     assert report["hierarchy"] == "1182 words, 6542 pairs"
     assert float(report["mean average precision"]) >= 0.85
 

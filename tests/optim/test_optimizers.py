@@ -316,6 +316,7 @@ def test_wrap_transports_what_is_odd_in_the_gradient_and_nothing_else(build, x64
         assert_close(found, expected, 1e-13, label)
 
 
+@pytest.mark.slow
 def test_lbfgs_with_its_line_search(x64):
     manifold = rj.SPD(3)
     target = symmetric_with([0.1, 1, 30])[0]
