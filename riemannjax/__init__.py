@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import problems
+from riemannjax import optim, problems
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -62,6 +62,7 @@ __all__ = [
     "grad",
     "hvp",
     "minimize",
+    "optim",
     "problems",
     "pullback",
     "value_and_grad",

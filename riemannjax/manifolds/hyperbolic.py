@@ -125,6 +125,12 @@ class Hyperbolic(SymmetricSpace):
         space = covector[1:] + x[1:] * (covector[0] / self._time(x))
         return self._tangent(x, space + x[1:] * (dot(x[1:], space) / self._radius(x) ** 2))
 
+    def _whiten(self, x: Array, v: Array) -> Array:
+        return jnp.pad(self._to_origin(x, v), (1, 0))
+
+    def _unwhiten(self, x: Array, arrays: Array) -> Array:
+        return self._tangent(x, self._boost(x, arrays[1:]))
+
     def typical_distance(self, x: Array) -> Real:
         return 2 * self._radius(x)
 

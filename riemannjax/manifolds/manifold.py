@@ -165,6 +165,30 @@ class Manifold(Frozen, abc.ABC):
             return general_metric.raise_index(self.tangent_space(x), covector)
         return self.to_tangent(x, covector)
 
+    # Hooks for optimizers that work entry by entry.
+
+    def _factored(self) -> "Manifold":
+        """The same manifold as a `Power` or a `Product`, if it is one."""
+        return self
+
+    def _whiten(self, x: Point, v: Tangent) -> Tangent:
+        """Arrays, linear in v, whose Euclidean length is the length of v.
+
+        The default corrects the metric's overall scale only, which is exact for a conformal metric.
+        """
+        return vectors.scale(self._metric_scale(x), v)
+
+    def _unwhiten(self, x: Point, arrays: Tangent) -> Tangent:
+        """Undo `_whiten`, and drop what stands for no tangent vector."""
+        return self.to_tangent(x, vectors.scale(1 / self._metric_scale(x), arrays))
+
+    def _metric_scale(self, x: Point) -> Real:
+        if not self._defines("inner"):
+            return 1.0
+        probe = self.to_tangent(x, jax.tree.map(jnp.ones_like, self.zero_tangent(x)))
+        ratio = self.norm(x, probe) * vectors.reciprocal(vectors.norm(probe))
+        return jnp.where(ratio > 0, ratio, 1)
+
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Manifold, method)
 

@@ -112,6 +112,12 @@ class SPD(SymmetricSpace):
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return _congruence(x, covector)
 
+    def _whiten(self, x: Array, v: Array) -> Array:
+        return _congruence(_factors(x)[1], v)
+
+    def _unwhiten(self, x: Array, arrays: Array) -> Array:
+        return _congruence(_factors(x)[0], arrays)
+
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self.n)
 
