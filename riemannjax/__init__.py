@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import plot, problems, theory
+from riemannjax import optim, plot, problems, theory
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -74,6 +74,7 @@ __all__ = [
     "hvp",
     "minimize",
     "multistart",
+    "optim",
     "plot",
     "problems",
     "pullback",
