@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import math
 from typing import Any
 
 import jax
@@ -30,7 +29,7 @@ class Verdict(enum.IntEnum):
     SADDLE = 1
     #: The gradient norm exceeds `tol`.
     NOT_CRITICAL = 2
-    #: Lanczos ran out of steps before it settled the question.
+    #: Lanczos ran out of steps, or found an eigenvalue just below 0.
     INCONCLUSIVE = 3
     #: The cost or one of its derivatives is NaN or infinite.
     NON_FINITE = 4
@@ -94,8 +93,8 @@ def certify(
     second derivatives say nothing of flat directions. Repeat with other keys for more confidence.
 
     Args:
-        tol: the greatest gradient norm of a critical point. The default is √dim times the default
-            `curvature_tol`.
+        tol: the greatest gradient norm of a critical point. The default is that of
+            `minimize`, times 100 in float32 and 1e5 in float64.
         curvature_tol: eigenvalues above minus this count as non-negative. The default is the
             Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
         max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
@@ -135,8 +134,8 @@ def _certify(
     start = manifold.random_tangent(key, x)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)
-    floor = roundoff.gradient_resolution(objective, iterate, 0 * one, one)
-    floor /= jnp.maximum(1, manifold.typical_distance(x))
+    resolution = roundoff.gradient_resolution(objective, iterate, one, one)
+    floor = resolution / jnp.maximum(1, manifold.typical_distance(x))
 
     def threshold(operator_scale: Array) -> Array:
         return curvature.curvature_threshold(curvature_tol, operator_scale, floor)
@@ -155,15 +154,20 @@ def _certify(
     residual = manifold.norm(x, space.project(vectors.add_scaled(image, -eigenvalue, eigenvector)))
 
     negligible = curvature.curvature_threshold(None, pair.operator_scale, floor)
-    default_tol = negligible * jnp.maximum(math.sqrt(manifold.dim), manifold.typical_distance(x))
+    default_tol = resolution * (100 if vectors.is_single(x) else 1e5)
     tol = jnp.asarray(default_tol if tol is None else tol, one.dtype)
+    doubtful = ~(residual <= negligible)
+    if curvature_tol is None:
+        # Within the default tolerance, but beyond what round-off or a symmetry would explain.
+        explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + iterate.grad_norm)
+        doubtful |= eigenvalue < -explained
     curvature_tol = threshold(pair.operator_scale)
     verdicts = {
         Verdict.INVALID_POINT: ~valid,
         Verdict.NON_FINITE: ~(iterate.finite & jnp.isfinite(pair.value + residual)),
         Verdict.NOT_CRITICAL: ~(iterate.grad_norm <= tol),
         Verdict.SADDLE: eigenvalue < -curvature_tol,
-        Verdict.INCONCLUSIVE: ~(residual <= negligible),
+        Verdict.INCONCLUSIVE: doubtful,
     }
     verdict = jnp.select(
         list(verdicts.values()), [jnp.int32(v) for v in verdicts], jnp.int32(Verdict.MINIMUM)

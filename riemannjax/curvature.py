@@ -44,7 +44,8 @@ class Descent(NamedTuple):
     direction: Tangent
     curvature: Array
     products: Array
-    hit_limit: Array
+    #: Whether the search ended without an answer, at its limit or at a non-finite product.
+    failed: Array
 
 
 def find_negative_curvature(
@@ -78,5 +79,7 @@ def find_negative_curvature(
         direction=ritz_vector(space, operator, start, pair, found),
         curvature=pair.value,
         products=jnp.where(found, 2 * pair.steps, pair.steps),
-        hit_limit=active & ~pair.resolved,
+        failed=active
+        & ~found
+        & ~(pair.resolved | (pair.residual <= threshold(pair.operator_scale))),
     )

@@ -22,12 +22,13 @@ class Iterate(Frozen):
     value: Array
     grad: Tangent
     grad_norm: Array
-    #: Round-off in `value` is about the machine epsilon times this.
+    #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value` and
+    #: x are.
     value_scale: Array
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm) & vectors.all_finite(self.x)
+        return jnp.isfinite(self.value_scale) & jnp.isfinite(self.grad_norm)
 
 
 class Pulled(NamedTuple):
@@ -104,10 +105,10 @@ class Objective(Frozen):
             value = self.value(x)
             grad = self._call_like(self.manifold.zero_tangent(x), "grad", x)
             # The Euclidean gradient is unknown; the cost's size must stand in for it.
-            value_scale = 2 * jnp.abs(value)
+            value_scale = jnp.where(vectors.all_finite(x), 2 * jnp.abs(value), jnp.nan)
         else:
             value, ambient = self._value_and_ambient_grad(x)
-            sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
+            sensitivity = vectors.quick_dot(*jax.tree.map(jnp.abs, (ambient, x)))
             value_scale = jnp.abs(value) + sensitivity
             if error is not None:
                 ambient = jax.tree.map(lambda g, e: g + g * e, ambient, error)
@@ -149,16 +150,13 @@ class Objective(Frozen):
         else:
             ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)  # type: ignore[assignment]
 
-        bending = vectors.gradient_of(
-            lambda v: vectors.dot(ambient, manifold.acceleration(x, v)) / 2
-        )
+        curvature = manifold._curvature_term(x, ambient)
 
         def apply(v: Tangent) -> Tangent:
             flat = self._pull_back(x, ambient_hessian(manifold.velocity(x, v)))
             raise_index = manifold.dual_to_tangent if projected else manifold._dual_to_vector
             return raise_index(x, vectors.add(flat, curvature(v)))
 
-        _, curvature = jax.linearize(bending, manifold.zero_tangent(x))
         return apply
 
     @property

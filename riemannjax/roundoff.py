@@ -9,6 +9,7 @@ from jax import Array
 
 from riemannjax._types import Point, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.reductions import greatest_moduli
 from riemannjax.objective import Iterate, Objective
 
 #: The default tolerance grows by this factor if a solver stalls short of it.
@@ -31,28 +32,37 @@ def fixed_noise(like: Any, salt: int) -> Any:
     )
 
 
+def relative_resolution(x: Point) -> float:
+    """The relative error in x that the default tolerance stands for: 16 ulps in float32."""
+    return 2e-6 if vectors.is_single(x) else 1e-10
+
+
 @jax.jit
 def gradient_resolution(
     objective: Objective, iterate: Iterate, least_size: Array, factor: Array
 ) -> Array:
     """How much the gradient changes if x and the Euclidean gradient are slightly wrong.
 
-    The relative error is `factor` times 2e-6 in float32 (16 ulps) and 1e-10 in float64. The result
+    The relative error is `factor` times `relative_resolution`. The result
     scales with the cost and needs no reference to the start, which may be a minimizer already.
     Costs one evaluation. An x of norm below `least_size` is disturbed as if it had that norm, since
     a relative error of a vanishing x is no error at all.
     """
     x = iterate.x
-    relative = factor * (2e-6 if vectors.is_single(x) else 1e-10)
-    entries = sum(leaf.size for leaf in jax.tree.leaves(x))
-    floor = jnp.maximum(least_size - vectors.norm(x), 0) / math.sqrt(entries)
+    manifold, relative = objective.manifold, factor * relative_resolution(x)
 
-    def disturb(leaf: Array, noise: Array) -> Array:
+    def slack(leaf: Array) -> Array:
         # Entries that tend to 0, as in an axis of the sphere, are measured against the others.
-        size = jnp.abs(leaf) + jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf)) + floor
-        return leaf + (relative * size).astype(leaf.dtype) * noise
+        size = jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf))
+        return jnp.broadcast_to(size, leaf.shape)
 
-    disturbed = jax.tree.map(disturb, x, fixed_noise(x, 1))
+    errors = vectors.scale(relative, fixed_noise(x, 1))
+    disturbed = manifold._disturbed(x, errors, jax.tree.map(slack, x))
+    # This part is measured in the metric: a tiny SPD matrix is not close to anything.
+    drift = manifold.to_tangent(x, fixed_noise(iterate.grad, 1))
+    length = relative * jnp.maximum(least_size - vectors.norm(x), 0)
+    drift = vectors.scale(length * vectors.reciprocal(manifold.norm(x, drift)), drift)
+    disturbed = vectors.add(disturbed, manifold.velocity(x, drift))
     grad = objective._evaluate(disturbed, vectors.scale(relative, fixed_noise(x, 104729))).grad
     change = objective.manifold.to_tangent(x, vectors.subtract(grad, iterate.grad))
     resolution = objective.manifold.norm(x, change)
@@ -72,23 +82,25 @@ def value_noise(iterate: Iterate) -> Array:
 
 
 def relative_distance(x: Point, y: Point) -> Array:
-    """‖y − x‖ / ‖x‖ over the arrays' entries, in units of the machine epsilon."""
-    inverse = 1 / jnp.maximum(vectors.max_abs(x), vectors.tiny(x))
-    step, size = vectors.scale(inverse, vectors.subtract(y, x)), vectors.scale(inverse, x)
-    ratio = vectors.dot(step, step) / jnp.maximum(vectors.dot(size, size), 1)
-    return jnp.sqrt(ratio) / vectors.epsilon(x)
+    """max |y − x| / max |x| over the arrays' entries, in units of the machine epsilon."""
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    steps, sizes = zip(*(greatest_moduli(b - a, a) for a, b in pairs), strict=True)
+    return vectors.largest(steps) / jnp.maximum(
+        vectors.epsilon(x) * vectors.largest(sizes), vectors.tiny(x)
+    )
 
 
 def is_drowned(old: Iterate, new: Iterate, start_scale: Array) -> Array:
     """Whether the difference of two costs may be round-off alone.
 
     A cost that nears 0 by cancellation is noisier than its size shows. Over a short step the
-    cost's scale at the start stands in for the terms that cancel.
+    cost's scale at the start stands in for the terms that cancel. Over a long one, slopes
+    are a poor guide, and costs get the benefit of the doubt.
     """
     epsilon = vectors.epsilon(old.x)
     short = relative_distance(old.x, new.x) <= 10 / math.sqrt(epsilon)
-    scale = jnp.maximum(old.value_scale, jnp.where(short, start_scale, 0))
-    return jnp.abs(new.value - old.value) <= 100 * epsilon * scale
+    noise = jnp.where(short, 100 * jnp.maximum(old.value_scale, start_scale), 8 * old.value_scale)
+    return jnp.abs(new.value - old.value) <= epsilon * noise
 
 
 def cost_change(
@@ -110,6 +122,6 @@ def try_step(
     """The end of a step, and the `cost_change` on the way. Costs one evaluation."""
     manifold = objective.manifold
     new = objective.evaluate(manifold.retract(old.x, step))
-    old_slope = manifold.inner(old.x, old.grad, step)
-    new_slope = manifold.inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
+    old_slope = manifold._quick_inner(old.x, old.grad, step)
+    new_slope = manifold._quick_inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
     return new, cost_change(old, new, start_scale, old_slope, new_slope)

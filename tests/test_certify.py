@@ -64,3 +64,14 @@ def test_too_few_steps_are_inconclusive():
     assert verdicts(found) == ["INCONCLUSIVE"] and found.hvp_evals == 7
     with pytest.raises(TypeError, match="key must be"):
         rj.certify(rayleigh, rj.Sphere(200), np.eye(200)[1], args=(a,), key=None)
+
+
+def test_a_stiff_direction_hides_neither_slope_nor_curvature():
+    def run(soft, x):
+        def cost(x):
+            return (1e5 * (x[0] - 1e-3) ** 2 + soft * x[1] ** 2) / 2
+
+        return rj.certify(cost, rj.Euclidean(2), x, key=key())
+
+    found = jax.vmap(run)(jnp.array([1.0, -2, 20]), jnp.array([[1e-3, 0], [1e-3, 0], [1e-3, 1]]))
+    assert verdicts(found) == ["MINIMUM", "INCONCLUSIVE", "NOT_CRITICAL"]

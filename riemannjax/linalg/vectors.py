@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from riemannjax._types import Operator, Real, Tangent
+from riemannjax.linalg.reductions import greatest_moduli, quick_sum
 
 add = optax.tree.add
 subtract = optax.tree.sub
@@ -19,7 +20,7 @@ zeros_like = optax.tree.zeros_like
 
 
 class Space(NamedTuple):
-    """All that an inner solver knows of a tangent space."""
+    """All that an inner solver knows of a tangent space. Its functions need not transpose."""
 
     inner: Callable[[Tangent, Tangent], Array]
     #: Removes the normal component that round-off adds to a vector.
@@ -103,14 +104,23 @@ def dot(u: Any, v: Any) -> Array:
     return total(jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), u, v))
 
 
+def quick_dot(u: Any, v: Any) -> Array:
+    """`dot` in one pass over memory. JAX can differentiate it, but not transpose it."""
+
+    def of_leaves(a: Array, b: Array) -> Array:
+        return quick_sum((jnp.conj(a) * b).real, tuple(range(jnp.ndim(a))), longest=2**20)
+
+    return total(jax.tree.map(of_leaves, u, v))
+
+
 def max_abs(v: Any) -> Array:
-    """The greatest modulus of an entry."""
-    return largest(jax.tree.map(lambda leaf: jnp.max(jnp.abs(leaf), initial=0), v))
+    """The greatest modulus of an entry. It has no derivative."""
+    return largest(jax.tree.map(lambda leaf: greatest_moduli(leaf, 2 * leaf)[0], v))
 
 
 def all_finite(v: Any) -> Array:
     """Whether no entry is NaN or infinite."""
-    return functools.reduce(operator.and_, [jnp.isfinite(a).all() for a in jax.tree.leaves(v)])
+    return jnp.isfinite(max_abs(v))
 
 
 def reciprocal(value: Array) -> Array:
@@ -125,9 +135,9 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def norm(v: Any, inner: Callable[[Any, Any], Array] = dot) -> Array:
+def norm(v: Any, inner: Callable[[Any, Any], Array] = quick_dot) -> Array:
     """The norm, free of overflow and underflow in the square, with derivative 0 at 0."""
-    size = lax.stop_gradient(max_abs(v))
+    size = max_abs(v)
     size = jnp.where(size > tiny(v), jnp.minimum(size, 1 / tiny(v)), 1)
     scaled = scale(1 / size, v)
     return size * safe_sqrt(inner(scaled, scaled))

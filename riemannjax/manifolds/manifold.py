@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._pytree import Frozen
-from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax._types import Ambient, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import general_metric
 
@@ -70,7 +70,7 @@ class Manifold(Frozen, abc.ABC):
 
     def norm(self, x: Point, v: Tangent) -> Array:
         """The length of v. Its derivative at v = 0 is 0."""
-        return vectors.norm(v, functools.partial(self.inner, x))
+        return vectors.norm(v, functools.partial(self._quick_inner, x))
 
     def zero_tangent(self, x: Point) -> Tangent:
         """The zero vector. Define it where tangent vectors are not shaped like points."""
@@ -99,7 +99,7 @@ class Manifold(Frozen, abc.ABC):
     def tangent_space(self, x: Point) -> vectors.Space:
         """The inner product and the projection at x, for solvers of linear problems."""
         return vectors.Space(
-            functools.partial(self.inner, x), functools.partial(self.to_tangent, x), self.dim
+            functools.partial(self._quick_inner, x), functools.partial(self.to_tangent, x), self.dim
         )
 
     # Geodesics
@@ -164,6 +164,21 @@ class Manifold(Frozen, abc.ABC):
         if self._defines("inner"):
             return general_metric.raise_index(self.tangent_space(x), covector)
         return self.to_tangent(x, covector)
+
+    def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
+        """x as round-off might leave it: each entry is off by its error times (size + slack)."""
+        return jax.tree.map(
+            lambda a, error, more: a + error * (jnp.abs(a) + more).astype(a.dtype), x, errors, slack
+        )
+
+    def _quick_inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        """`inner`, for callers that never transpose it."""
+        return self.inner(x, u, v) if self._defines("inner") else vectors.quick_dot(u, v)
+
+    def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
+        """The Hessian in v of ⟨ambient, acceleration(x, v)⟩ / 2, with its constants worked out."""
+        bending = vectors.gradient_of(lambda v: vectors.dot(ambient, self.acceleration(x, v)) / 2)
+        return jax.linearize(bending, self.zero_tangent(x))[1]
 
     def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
         """`dual_to_tangent`, up to a normal part that `inner` with a tangent vector ignores."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import _validate
-from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax._types import Ambient, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 
@@ -97,6 +97,15 @@ class Factorwise(Manifold):
     def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
         return self._each("dual_to_tangent", x, covector)
 
+    def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
+        return self._each("_disturbed", x, errors, slack)
+
+    def _quick_inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        return self._sum("_quick_inner", x, u, v)
+
+    def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
+        return self._each("_dual_to_vector", x, covector)
+
     def typical_distance(self, x: Point) -> Real:
         lengths = vectors.cast_floats(self._each("typical_distance", x), vectors.real_dtype(x))
         return jnp.sqrt(vectors.dot(lengths, lengths))
@@ -141,6 +150,10 @@ class Product(Factorwise):
             return getattr(factor, method)(*parts)
 
         return jax.tree.map(call, self.tree, *arguments, is_leaf=is_manifold)
+
+    def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
+        terms = self._each("_curvature_term", x, ambient)
+        return lambda v: jax.tree.map(lambda term, part: term(part), terms, v, is_leaf=callable)
 
 
 class Power(Factorwise):

@@ -9,6 +9,7 @@ from jax import Array, lax
 from riemannjax._pytree import static
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
+from riemannjax.linalg.reductions import quick_sum
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.product import Power
@@ -90,6 +91,12 @@ class UnitRows(SymmetricSpace):
         square = _dots(middle, middle)
         weight = vectors.reciprocal(jnp.where(square > vectors.epsilon(x), square, 0))
         return self.project(y, v - middle * (2 * weight * _dots(middle, v)))
+
+    def tangent_space(self, x: Array) -> vectors.Space:
+        def project(v: Array) -> Array:
+            return v - x * quick_sum((jnp.conj(x) * v).real, (x.ndim - 1,), longest=1024)[..., None]
+
+        return super().tangent_space(x)._replace(project=project)
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return -x * _dots(v, v)

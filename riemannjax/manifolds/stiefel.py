@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._pytree import static
-from riemannjax._types import Real
+from riemannjax._types import Operator, Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew, sym
 from riemannjax.linalg.orthonormal import polar, polar_of_step, q_factor
@@ -48,6 +48,10 @@ class Frames(ArrayManifold):
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return -matmul(x, gram(v, v))
+
+    def _curvature_term(self, x: Array, ambient: Array) -> Operator:
+        multipliers = -sym(gram(x, ambient))
+        return lambda v: matmul(v, multipliers)
 
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self._shape[1])

@@ -134,9 +134,9 @@ class ARC(ModelBased):
         # The denominator of (4) is the decrease of the quadratic model.
         promised = space.inner(step, vectors.add_scaled(model.gradient, 0.5, inner.image))
         trial, share = model_based.try_step(objective, state, step, promised * unit)
-        verified = critical & ~turned
+        stays = critical & ~turned
         kind = jnp.select(
-            [verified, share < ACCEPTANCE, turned],
+            [stays, share < ACCEPTANCE, turned],
             [StepKind.NONE, StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE],
             StepKind.NEWTON,
         )
@@ -144,7 +144,7 @@ class ARC(ModelBased):
         floor = vectors.tiny(unit) if self._least is None else self._least
         memory = Memory(jnp.maximum(regularization, floor), peak)
         work = model_based.work_of_step(objective, inner.products, ~inner.solved | unresolved)
-        return Step(trial, memory, work, kind, verified=verified)
+        return Step(trial, memory, work, kind, verified=stays & ~unresolved)
 
     def _model(
         self, objective: Objective, state: State, unit: Array, critical: Array, peak: Array
@@ -206,7 +206,7 @@ class ARC(ModelBased):
         """Meet (2), then leave along any curvature of the model that breaks (3), until both hold.
 
         This covers the hard case, in which the gradient's Krylov space misses that curvature.
-        Returns the step, σ, whether it turned, and whether a search for curvature was cut short.
+        Returns the step, σ, whether it turned, and whether a search for curvature failed.
         """
         limit = self._inner_limit(model.space.dim)
         curvature_tol = None if self.curvature_tol is None else self.curvature_tol / unit
@@ -243,7 +243,7 @@ class ARC(ModelBased):
                 products=inner.products + descent.products,
             )
             turns += descent.found.astype("int32")
-            return inner, regularization, descent.found, turns, descent.hit_limit
+            return inner, regularization, descent.found, turns, descent.failed
 
         carry = inner, model.regularization, state.running, jnp.int32(0), jnp.bool_(False)
         inner, regularization, _, turns, cut = lax.while_loop(unfinished, descend_and_test, carry)

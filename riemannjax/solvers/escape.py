@@ -31,9 +31,12 @@ def printed_perturbation(objective: Objective, state: State, radius: Array) -> T
     return uniform_in_ball(manifold, state.key, state.x, jnp.maximum(radius, floor))
 
 
-def fell_by(state: State, value: Array, threshold: Array) -> Array:
-    """Whether the cost fell by a paper's threshold, and by more than round-off."""
-    return state.value - value > jnp.maximum(threshold, roundoff.value_noise(state.iterate))
+def fell_by(
+    objective: Objective, state: State, step: Tangent, change: Array, threshold: Array
+) -> Array:
+    """Whether the cost fell by a paper's threshold, and by more than noisy slopes could feign."""
+    noise = 10 * roundoff.gradient_noise(objective, state.iterate)
+    return -change > jnp.maximum(threshold, noise * objective.manifold.norm(state.x, step))
 
 
 def adaptive_escape(
@@ -96,7 +99,7 @@ def adaptive_escape(
     work = evaluations(found.evaluations + trials) + Stats(inner_limit_hits=found.hit_limit)
     undefined = ~jnp.isfinite(found.smoothness)
     kind = jnp.select([fell, undefined], [StepKind.PERTURBATION, StepKind.REJECTED], StepKind.NONE)
-    return Step(trial, None, work, kind, undefined, verified=~fell & ~undefined)
+    return Step(trial, None, work, kind, undefined, verified=~(fell | undefined | found.hit_limit))
 
 
 def either(escaping: Array, escape: Step, descent: Step, memory_after_escape: Any) -> Step:

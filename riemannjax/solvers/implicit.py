@@ -72,7 +72,7 @@ def _solve_hessian(
     stiffness, softness = (1 / jnp.where(unit > 0, unit, 1) for unit in units)
 
     def normal_part(v: Tangent) -> Tangent:
-        return vectors.subtract(v, space.project(v))
+        return vectors.subtract(v, manifold.to_tangent(x, v))
 
     def inverse(v: Tangent) -> Tangent:
         return conjugate_residual(
@@ -82,13 +82,13 @@ def _solve_hessian(
             v,
             # Where symmetry makes H singular, its zero eigenvalues are off by about this much.
             uncertainty=10 * stiffness * end.grad_norm / manifold.typical_distance(x),
-            max_steps=min(10 * space.dim + 10, 100_000),
+            max_steps=min(max(10 * space.dim, 20_000), 200_000),
             active=active,
         )
 
     # Tangent vectors sit in larger arrays. On the rest of those the operator is the identity.
     def apply(v: Tangent) -> Tangent:
-        return vectors.add_scaled(normal_part(v), stiffness, hessian(space.project(v)))
+        return vectors.add_scaled(normal_part(v), stiffness, hessian(manifold.to_tangent(x, v)))
 
     def solve(_: Any, v: Tangent) -> Tangent:
         return vectors.add(inverse(space.project(v)), normal_part(v))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import theory
+from riemannjax import roundoff, theory
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
@@ -139,13 +139,11 @@ class PRGD(WithConstants):
         )
         step = vectors.scale(-step_size, old.grad)
         step = vectors.scale(share_to_boundary(space, vectors.zeros_like(step), step, radius), step)
-        trial = objective.evaluate(
-            objective.manifold.retract(old.x, vectors.select(critical, wandered, step))
-        )
+        step = vectors.select(critical, wandered, step)
+        trial, change = roundoff.try_step(objective, old, step, state.start_scale)
 
-        verified = (
-            critical & trial.finite & ~escape.fell_by(state, trial.value, parameters.decrease / 2)
-        )
+        fell = escape.fell_by(objective, state, step, change, parameters.decrease / 2)
+        verified = critical & trial.finite & ~fell
         kind = jnp.select(
             [verified, critical], [StepKind.NONE, StepKind.PERTURBATION], StepKind.GRADIENT
         )

@@ -223,5 +223,7 @@ def take_step(solver: Solver, objective: Objective, state: State) -> State:
         verified=jnp.asarray(step.verified),
         progress=stopping.track_progress(state, step, iterate, solver._patience),
     )
-    stepped = stopping.judge(objective, stepped, solver.tests_curvature)
+    stepped = stopping.judge(
+        objective, stepped, solver.tests_curvature, state.value - iterate.value
+    )
     return vectors.select(state.running, stepped, state)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import roundoff
+from riemannjax._types import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.loops import when
 from riemannjax.objective import Iterate, Objective
@@ -65,7 +66,9 @@ def fresh_auto_tolerance(iterate: Iterate) -> AutoTolerance:
     return AutoTolerance(least_size, jnp.full_like(least_size, jnp.inf), jnp.bool_(False))
 
 
-def _measure_tolerance(objective: Objective, state: State, auto: AutoTolerance) -> State:
+def _measure_tolerance(
+    objective: Objective, state: State, auto: AutoTolerance, decrease: Real
+) -> State:
     """Measure the default tolerance again whenever it could decide something.
 
     One taken at the start could be far too loose at the solution. After a stall it is relaxed,
@@ -82,9 +85,17 @@ def _measure_tolerance(objective: Objective, state: State, auto: AutoTolerance) 
         return roundoff.gradient_resolution(objective, state.iterate, least_size, factor)
 
     tol = when(due, measure, state.tol)
+    # Stiff directions set the tolerance, and can hide soft ones. While the cost still falls by more
+    # than an error of that size in x would explain, go on.
+    error = roundoff.relative_resolution(state.x) * jnp.maximum(
+        vectors.norm(state.x), auto.least_size
+    )
+    falling = due & (decrease > 100 * tol * error + 5 * roundoff.value_noise(state.iterate))
+    falling &= state.grad_norm <= tol
+    tol = jnp.where(falling, state.grad_norm / 2, tol)
     reprieved = stalled & (state.grad_norm <= tol)
     idleness = jnp.where(reprieved, 0, state.progress.idleness)
-    measured_at = jnp.where(due, state.grad_norm, auto.measured_at)
+    measured_at = jnp.where(falling, jnp.inf, jnp.where(due, state.grad_norm, auto.measured_at))
     return state._replace(
         tol=tol,
         stats=state.stats + evaluations(due),
@@ -93,10 +104,10 @@ def _measure_tolerance(objective: Objective, state: State, auto: AutoTolerance) 
     )
 
 
-def judge(objective: Objective, state: State, tests_curvature: bool) -> State:
-    """End a running solve if it has converged or stalled."""
+def judge(objective: Objective, state: State, tests_curvature: bool, decrease: Real = 0.0) -> State:
+    """End a running solve if it has converged or stalled. The last step gained `decrease`."""
     if state.auto_tol is not None:
-        state = _measure_tolerance(objective, state, state.auto_tol)
+        state = _measure_tolerance(objective, state, state.auto_tol, decrease)
     stalled = state.progress.idleness >= 1
     ends = {
         Status.CONVERGED: (state.grad_norm <= state.tol) & (state.verified | (not tests_curvature)),

@@ -83,7 +83,9 @@ class Accelerating(WithConstants):
         )
         undefined = ~outcome.trial.finite | (outcome.run.exit == Exit.NON_FINITE)
         verified = (outcome.kind == StepKind.PERTURBATION) & ~undefined
-        verified &= ~escape.fell_by(state, outcome.trial.value, parameters.decrease / 2)
+        verified &= ~escape.fell_by(
+            objective, state, outcome.step, outcome.change, parameters.decrease / 2
+        )
         kind = jnp.select([verified, undefined], [StepKind.NONE, StepKind.REJECTED], outcome.kind)
         memory = jnp.where(undefined, state.memory + 1, state.memory)
         return Step(outcome.trial, memory, outcome.work, kind, undefined, verified)

@@ -82,22 +82,22 @@ class TrustRegions(ModelBased):
             )
             gain = length * (jnp.abs(slope) - length * descent.curvature / 2)
             promised = jnp.where(escaping, -gain, promised)
-            products, hit_limit = products + descent.products, hit_limit | descent.hit_limit
+            products, hit_limit = products + descent.products, hit_limit | descent.failed
 
         trial, share = model_based.try_step(objective, state, step, promised)
         accepted = share >= ACCEPTANCE
         grown = jnp.where((share > 0.75) & inner.on_boundary, 2 * memory.radius, memory.radius)
         radius = jnp.where(share < 0.25, jnp.fmin(inner.length, memory.radius) / 4, grown)
-        verified = critical & ~escaping
+        stays = critical & ~escaping
         kind = jnp.select(
-            [verified, ~accepted, escaping],
+            [stays, ~accepted, escaping],
             [StepKind.NONE, StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE],
             StepKind.NEWTON,
         )
         escape_length = jnp.where(escaping & ~accepted, 0.25, 1) * memory.escape_length
         memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, peak)
         work = model_based.work_of_step(objective, products, hit_limit)
-        return Step(trial, memory, work, kind, verified=verified)
+        return Step(trial, memory, work, kind, verified=stays & ~hit_limit)
 
     def _subproblem(
         self, objective: Objective, state: State, hessian: Operator, peak: Array, active: Array

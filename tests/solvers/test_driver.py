@@ -250,3 +250,19 @@ def test_keys_may_be_raw():
     solver = rj.TrustRegions(second_order=True)
     raw = jax.eval_shape(lambda: solve(solver=solver, key=jax.random.PRNGKey(0)))
     assert raw.x.shape == jax.eval_shape(lambda: solve(solver=solver, key=key())).x.shape == (5,)
+
+
+def test_the_default_tolerance_on_tiny_matrices():
+    def cost(x):
+        return 1e8 * jnp.trace(x) - jnp.linalg.slogdet(x)[1]
+
+    assert_close(1e8 * rj.minimize(cost, rj.SPD(3), np.eye(3)).raise_if_failed().x, np.eye(3), 1e-4)
+
+
+def test_a_stiff_variable_does_not_hide_the_others():
+    features = np.c_[np.random.default_rng(0).standard_normal((50, 2)) * [1e4, 1], np.ones(50)]
+
+    def cost(w):
+        return jnp.mean((features @ w - features @ [1, 2, 3]) ** 2)
+
+    assert_close(rj.minimize(cost, rj.Euclidean(3), np.zeros(3)).x, [1, 2, 3], 0.02)

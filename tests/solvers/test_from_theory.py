@@ -312,13 +312,16 @@ def test_the_perturbation_is_uniform_in_the_metrics_ball(x64):
 
 @pytest.mark.parametrize("method", [rj.PTAGD, rj.PRGD])
 def test_floors_keep_the_printed_forms_working_in_float32(method):
+    def cost(x):
+        return rayleigh(x, A + AXES) + 1e4  # the offset drowns every decrease near a saddle
+
     def run(x0, key):
         solver = method.from_theory(**CONSTANTS)
-        return rj.minimize(rayleigh, SPHERE, x0, args=(A + AXES,), solver=solver, tol=1e-3, key=key)
+        return rj.minimize(cost, SPHERE, x0, solver=solver, tol=1e-3, key=key)
 
     runs = jax.vmap(run)(AXES[[1, 1, 4, 0]], keys(4))
     assert names(runs.status) == ["CONVERGED"] * 4 and runs.stats.steps[3] == 1
-    assert_close(runs.value, np.full(4, 0.5), 1e-5)
+    assert_close(abs(runs.x[:, 0]), np.ones(4), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -158,3 +158,15 @@ def test_the_best_of_many_starts_has_the_envelope_derivative(x64):
         ).best.value
 
     assert_close(jax.jit(jax.grad(least))(0.0), rayleigh(BASIS[:, 0], E), 1e-9)
+
+
+def test_an_ill_conditioned_hessian(x64):
+    diagonal = np.logspace(0, 8, 100)
+
+    def total(b):
+        def cost(x):
+            return x @ (diagonal * x) / 2 - b @ x
+
+        return rj.minimize(cost, rj.Euclidean(100), 1 / diagonal, max_steps=0, tol=1).x.sum()
+
+    assert_close(jax.jit(jax.grad(total))(jnp.ones(100)), 1 / diagonal, 1e-7)

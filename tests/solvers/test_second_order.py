@@ -195,3 +195,14 @@ def test_an_infinite_hessian_is_survived(solver):
     solution = rj.minimize(cost, rj.Euclidean(2), [0, 1], solver=solver)
     assert solution.converged
     assert_close(solution.x, [4, 4], 1e-4)
+
+
+@pytest.mark.parametrize("method", [rj.TrustRegions, rj.ARC])
+def test_a_failed_test_of_curvature_is_not_convergence(method):
+    def cost(x):
+        return jnp.abs(x[0]) ** 1.5 - x[1] ** 2 + x[1] ** 4
+
+    solution = rj.minimize(
+        cost, rj.Euclidean(2), [0, 0], solver=method(second_order=True), key=key()
+    )
+    assert names(solution.status) == ["STALLED"] and solution.stats.inner_limit_hits > 0

@@ -38,7 +38,8 @@ def conjugate_residual(
     """Solve Hv = right. The residual falls at every step, so a part in H's kernel does no harm.
 
     `uncertainty` is the error in H's eigenvalues. Smaller ones count as zero, and the residual is
-    not pushed below the relative error that this implies.
+    not pushed below the relative error that this implies. The result is NaN, not a wrong
+    number, if the method breaks down or runs out of steps.
     """
     size = vectors.norm(right, space.inner)
     unit = vectors.scale(vectors.reciprocal(size), right)
@@ -56,6 +57,7 @@ def conjugate_residual(
         smoothed_image = precondition(direction_image)
         in_kernel = ~(stretch > accuracy * operator_norm)
         length = jnp.where(in_kernel, 0, energy / space.inner(direction_image, smoothed_image))
+        length = jnp.where(in_kernel | (energy != 0), length, jnp.nan)
         residual = space.project(vectors.add_scaled(c.residual, -length, direction_image))
         return _Carry(
             solution=vectors.add_scaled(c.solution, length, direction),
@@ -73,4 +75,5 @@ def conjugate_residual(
     done = ~(active & (size > 0))
     first = _Carry(origin, unit, precondition(unit), origin, origin, zero, zero, done, jnp.int32(0))
     last = lax.while_loop(lambda c: ~c.done & (c.steps < max_steps), iterate, first)
-    return vectors.scale(jnp.where(active, size, 0), last.solution)
+    solution = vectors.scale(jnp.where(last.done, size, jnp.nan), last.solution)
+    return vectors.select(active, solution, origin)

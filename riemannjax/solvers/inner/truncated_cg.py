@@ -25,7 +25,12 @@ class TruncatedStep(NamedTuple):
 class _Carry(NamedTuple):
     step: Tangent
     residual: Tangent
+    #: The preconditioned residual, if there is a preconditioner.
+    smoothed: Tangent | None
+    #: The last direction, and its weight in the next. Forming that one at the start of a pass lets
+    #: XLA update it in place.
     direction: Tangent
+    momentum: Array
     #: ⟨r, Pr⟩ for the residual r and the preconditioner P.
     weighted_residual: Array
     #: Inner products of the step and the direction under P⁻¹, kept by recurrence.
@@ -51,10 +56,10 @@ def truncated_cg(
 ) -> TruncatedStep:
     """Run conjugate gradients until the residual is small or the path leaves the ball."""
 
-    def weigh(residual: Tangent) -> tuple[Tangent, Array, Array]:
+    def weigh(residual: Tangent) -> tuple[Tangent | None, Array, Array]:
         square = space.inner(residual, residual)
         if precondition is None:
-            return residual, square, square
+            return None, square, square
         preconditioned = precondition(residual)
         return preconditioned, space.inner(residual, preconditioned), square
 
@@ -62,8 +67,10 @@ def truncated_cg(
         return active & ~c.on_boundary & ~c.solved & (c.products < max_steps)
 
     def iterate(c: _Carry) -> _Carry:
-        image = hessian(c.direction)
-        curvature = space.inner(c.direction, image)
+        uphill = c.residual if c.smoothed is None else c.smoothed
+        direction = vectors.subtract(vectors.scale(c.momentum, c.direction), uphill)
+        image = hessian(direction)
+        curvature = space.inner(direction, image)
         # Where the Hessian is not finite the model is taken as linear.
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
         room = radius**2 - c.step_step
@@ -76,9 +83,11 @@ def truncated_cg(
         preconditioned, weighted, square = weigh(residual)
         momentum = weighted / c.weighted_residual
         return _Carry(
-            step=vectors.add_scaled(c.step, length, c.direction),
+            step=vectors.add_scaled(c.step, length, direction),
             residual=residual,
-            direction=vectors.subtract(vectors.scale(momentum, c.direction), preconditioned),
+            smoothed=preconditioned,
+            direction=direction,
+            momentum=momentum,
             weighted_residual=weighted,
             step_step=c.step_step
             + length * (2 * c.step_direction + length * c.direction_direction),
@@ -95,7 +104,9 @@ def truncated_cg(
     first = _Carry(
         step=vectors.zeros_like(gradient),
         residual=gradient,
-        direction=vectors.scale(-1, preconditioned),
+        smoothed=preconditioned,
+        direction=vectors.zeros_like(gradient),
+        momentum=zero,
         weighted_residual=weighted,
         step_step=zero,
         step_direction=zero,
