@@ -1,0 +1,187 @@
+"""Matrices of fixed rank, held as thin factors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax import _validate
+from riemannjax._types import Ambient, Real
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import Matrix, gram, matmul
+from riemannjax.linalg.orthonormal import polar, q_factor
+from riemannjax.linalg.truncated_svd import truncated_svd
+from riemannjax.manifolds.conform import as_point
+from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.stiefel import Stiefel
+
+Factors = tuple[Matrix, Matrix, Matrix]
+
+
+class FixedRankTangent(NamedTuple):
+    """The matrix left·vᵀ + u·core·vᵀ + u·rightᵀ at the point (u, s, v), with left ⊥ u, right ⊥ v.
+
+    The three terms are orthogonal, so the entries' inner product is that of the matrices.
+    """
+
+    left: Matrix
+    core: Matrix
+    right: Matrix
+
+
+class FixedRank(Manifold):
+    """Real m×n matrices of rank r, with the Frobenius metric. No solver forms an m×n array.
+
+    A point is a tuple `(u, s, v)` that stands for usvᵀ: u (m×r) and v (n×r) have orthonormal
+    columns, and s is an invertible r×r matrix. It is not diagonal in general, which keeps
+    derivatives finite at repeated singular values. The cost receives the factors, and must depend
+    on their product alone. A tangent vector has the fields `left`, `core` and `right`, and stands
+    for left·vᵀ + u·core·vᵀ + u·rightᵀ.
+
+    It has no `exp`, `log` or `dist`. It is not closed: where a cost is least at a lower rank, s
+    tends to a singular matrix and solvers slow down.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> manifold, a = rj.FixedRank(3, 3, 2), jnp.diag(jnp.array([3.0, 1.0, 2.0]))
+    >>> cost = lambda x: jnp.sum((manifold.to_dense(x) - a) ** 2)
+    >>> u, s, v = rj.minimize(cost, manifold, manifold.random_point(jax.random.key(0))).x
+    >>> [round(float(value), 3) for value in jnp.linalg.svdvals(s)]
+    [3.0, 2.0]
+    """
+
+    m: int
+    n: int
+    r: int
+
+    def __post_init__(self) -> None:
+        self._set(**{k: _validate.size(f"FixedRank: {k}", getattr(self, k)) for k in "mnr"})
+        if self.r > min(self.m, self.n):
+            raise ValueError(
+                f"FixedRank needs r <= min(m, n), got m={self.m}, n={self.n} and r={self.r}."
+            )
+
+    @property
+    def dim(self) -> int:
+        return (self.m + self.n - self.r) * self.r
+
+    def to_dense(self, x: Factors) -> Matrix:
+        """The m×n matrix usvᵀ."""
+        u, s, v = as_point(self, x)
+        return matmul(u, s, v.T)
+
+    def random_point(self, key: Array) -> Factors:
+        """Uniform singular vectors, and singular values uniform between 1 and 2."""
+        left_key, core_key, right_key = jax.random.split(key, 3)
+        return (
+            Stiefel(self.m, self.r).random_point(left_key),
+            jnp.diag(1 + jax.random.uniform(core_key, (self.r,))),
+            Stiefel(self.n, self.r).random_point(right_key),
+        )
+
+    def nearest(self, y: Ambient) -> Factors:
+        """The truncated SVD of an m×n matrix, or any tuple (u, s, v) made orthonormal.
+
+        A matrix of rank below r has no nearest point, and `contains` refuses the result.
+        """
+        if not isinstance(y, tuple):
+            return truncated_svd(self._dense("y", y), self.r)
+        u, s, v = as_point(self, y, "y")
+        left, right = polar(u), polar(v)
+        return left, matmul(gram(left, u), s, gram(v, right)), right
+
+    def defect(self, x: Factors) -> Array:
+        u, s, v = as_point(self, x)
+        values = jnp.diagonal(truncated_svd(lax.stop_gradient(s), self.r)[1])
+        skewed = jnp.maximum(Stiefel(self.m, self.r).defect(u), Stiefel(self.n, self.r).defect(v))
+        return jnp.where(values[-1] > vectors.epsilon(s) * values[0], skewed, jnp.inf)
+
+    def project(self, x: Factors, v: Ambient) -> FixedRankTangent:
+        """The tangent part of an m×n matrix, or of the change that a tuple (du, ds, dv) makes."""
+        x = left, core, right = as_point(self, x)
+        if isinstance(v, FixedRankTangent):
+            return self.to_tangent(x, v)
+        if not isinstance(v, tuple):
+            dense = self._dense("v", v)
+            return _from_products(x, matmul(dense, right), gram(dense, left))
+        du, ds, dv = as_point(self, v, "v")
+        moved = FixedRankTangent(matmul(du, core), ds, matmul(dv, core.T))
+        return self.transport(x, x, moved)
+
+    def zero_tangent(self, x: Factors) -> FixedRankTangent:
+        return FixedRankTangent(*vectors.zeros_like(x))
+
+    def to_tangent(self, x: Factors, v: FixedRankTangent) -> FixedRankTangent:
+        return FixedRankTangent(_outside(x[0], v.left), v.core, _outside(x[2], v.right))
+
+    def retract(self, x: Factors, v: FixedRankTangent) -> Factors:
+        """Project x + v onto the span of its product with x's right factor.
+
+        This projector-splitting step agrees with the truncated SVD to second order. Unlike that,
+        it is smooth at repeated singular values; and it divides by no small ones.
+        """
+        x = left, core, right = as_point(self, x)
+        target = v._replace(core=core + v.core)
+        new_left = _basis_near(left, matmul(left, target.core) + target.left)
+        rows = _times(x[::-1], _transposed(target), new_left)
+        new_right = _basis_near(right, rows)
+        return new_left, gram(rows, new_right), new_right
+
+    def transport(self, x: Factors, y: Factors, v: FixedRankTangent) -> FixedRankTangent:
+        return _from_products(y, _times(x, v, y[2]), _times(x[::-1], _transposed(v), y[0]))
+
+    def typical_distance(self, x: Factors) -> Real:
+        return vectors.norm(x[1])
+
+    def velocity(self, x: Factors, v: FixedRankTangent) -> Factors:
+        inverse = jnp.linalg.inv(x[1])
+        return matmul(v.left, inverse), v.core, matmul(v.right, inverse.T)
+
+    def acceleration(self, x: Factors, v: FixedRankTangent) -> Factors:
+        # The bases stay orthonormal, and the product's acceleration is 2·du·s·dvᵀ, which is normal.
+        left, core, right = x
+        du, ds, dv = self.velocity(x, v)
+        inverse, left_square, right_square = jnp.linalg.inv(core), gram(du, du), gram(dv, dv)
+        return (
+            -matmul(left, left_square) - 2 * matmul(du, matmul(ds, inverse)),
+            matmul(left_square, core) + matmul(core, right_square),
+            -matmul(right, right_square) - 2 * matmul(dv, matmul(inverse, ds).T),
+        )
+
+    def _dense(self, name: str, value: Any) -> Matrix:
+        try:
+            return as_point(Euclidean(self.m, self.n), value, name)
+        except (TypeError, ValueError) as error:
+            found = jax.typeof(value).str_short() if hasattr(value, "dtype") else type(value)
+            raise type(error)(
+                f"FixedRank expects {name} to be a real matrix of shape {(self.m, self.n)} or a "
+                f"tuple (u, s, v), got {found}."
+            ) from error
+
+
+def _outside(basis: Matrix, a: Matrix) -> Matrix:
+    return a - matmul(basis, gram(basis, a))
+
+
+def _transposed(v: FixedRankTangent) -> FixedRankTangent:
+    return FixedRankTangent(v.right, v.core.T, v.left)
+
+
+def _times(x: Factors, v: FixedRankTangent, thin: Matrix) -> Matrix:
+    """The matrix that v stands for at x, times a thin one. Only the bases of x matter."""
+    left, _, right = x
+    overlap = gram(right, thin)
+    return matmul(v.left, overlap) + matmul(left, matmul(v.core, overlap) + gram(v.right, thin))
+
+
+def _from_products(x: Factors, columns: Matrix, rows: Matrix) -> FixedRankTangent:
+    """The tangent part of a matrix z at (u, s, v), from zv and zᵀu."""
+    left, _, right = x
+    return FixedRankTangent(_outside(left, columns), gram(left, columns), _outside(right, rows))
+
+
+def _basis_near(old: Matrix, columns: Matrix) -> Matrix:
+    """The orthonormal basis of the columns' span that is closest to `old`."""
+    basis = q_factor(columns)
+    return matmul(basis, polar(gram(basis, old)))
