@@ -1,0 +1,54 @@
+"""Rigid motions."""
+
+from typing import Any
+
+from jax import Array
+
+from riemannjax import _validate
+from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.product import Factorwise, Product
+from riemannjax.manifolds.rotations import SpecialOrthogonal
+
+
+class SpecialEuclidean(Factorwise):
+    """Rigid motions p ↦ Rp + t of n-dimensional space. A point is a tuple `(R, t)`.
+
+    A tangent vector is a tuple (Ṙ, ṫ), with Ṙ as on `SpecialOrthogonal` and ṫ in world coordinates.
+    The metric is ‖Ṙ‖² + ‖ṫ‖², so a turn by θ counts as much as a shift by θ√2. It is invariant
+    under a change of the world frame (left-invariant). Geodesics turn at a constant rate while t
+    follows a straight line: `exp` and `log` are not the group's, whose curves are screw motions.
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> here, there = (jnp.eye(2), jnp.zeros(2)), (jnp.eye(2), jnp.array([3.0, 4.0]))
+    >>> float(rj.SpecialEuclidean(2).dist(here, there))
+    5.0
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        self._set(n=_validate.size("SpecialEuclidean: n", self.n))
+
+    @property
+    def _factors(self) -> list[Manifold]:
+        return [SpecialOrthogonal(self.n), Euclidean(self.n)]
+
+    @property
+    def _product(self) -> Product:
+        return Product(tuple(self._factors))
+
+    @property
+    def dim(self) -> int:
+        return self._product.dim
+
+    def _split(self, key: Array) -> Any:
+        return self._product._split(key)
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        for pair in arguments:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError(
+                    f"SpecialEuclidean expects a pair (rotation, translation), got {pair!r}."
+                )
+        return self._product._each(method, *map(tuple, arguments))
