@@ -1,0 +1,150 @@
+import re
+
+import jax
+import numpy as np
+import pose_graph
+import pytest
+import scipy.optimize
+import scipy.sparse
+from g2o import FormatError, read_g2o
+from sparse_factor import SparseFactor, sparse_factor
+from support import assert_close, shared_data
+
+VERTICES = "VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1 0 0\nVERTEX_SE2 2 1 1 0\n"
+EDGES = "EDGE_SE2 0 1 1 0 0.5 2 1 0 2 0 7\nEDGE_SE2 2 1 0 -3 0 1 0 0 1 0 1\n"
+CLEAN = VERTICES + EDGES
+SPATIAL = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0.6 0.8 1 0 0 0 0 0 2 0 0 0 0 2 0 0 0 4 0 0 8 0 8\n"
+
+
+def saved(tmp_path, content):
+    path = tmp_path / "graph.g2o"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return str(path)
+
+
+def turn(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        EDGES,
+        EDGES + VERTICES + "FIX 0\n",
+        EDGES.replace("SE2 0 1", "SE2 -4 70").replace("SE2 2 1", f"SE2 {2**64 + 1} 70"),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        "# a graph\n" + CLEAN.replace(" ", "\t").replace("\n", " \n\n").strip(),
+    ],
+)
+def test_forms_of_one_file(tmp_path, content):
+    expected = [[0, 1], [2, 1]], [turn(0.5), turn(0)], [[1, 0], [0, -3]], [7, 1], [1.5, 1]
+    assert_close(read_g2o(saved(tmp_path, content)), expected, 1e-14)
+
+
+def test_a_spatial_edge(tmp_path):
+    rotation = [[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]]
+    assert_close(read_g2o(saved(tmp_path, SPATIAL)), ([0, 1], rotation, [1, 2, 3], 3, 1.5), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "there are none"),
+        (VERTICES, "there are none"),
+        (CLEAN + "\nVERTEX_XY 3 0 0\n", "line 7: expected one of .* got 'VERTEX_XY'"),
+        (CLEAN[:-3], "line 5: EDGE_SE2 takes 11 numbers, got 10"),
+        (CLEAN.replace("0.5", "0,5"), "line 4: expected a number, got '0,5'"),
+        (CLEAN.replace("0.5", "nan"), "line 4: expected a number"),
+        (CLEAN.replace("SE2 2 1 0", "SE2 2.5 1 0"), "line 5: expected an integer"),
+        (CLEAN.replace("SE2 2 1 0", "SE2 1 1 0"), "line 5: .* got pose 1 twice"),
+        (CLEAN.replace("2 1 0 2 0 7", "2 3 0 2 0 7"), "line 4: .* positive definite"),
+        (CLEAN + SPATIAL, "line 6: EDGE_SE3:QUAT is 3-D, but the lines before it are 2-D"),
+        (SPATIAL.replace("0.6 0.8", "0 0"), "line 1: expected a unit quaternion"),
+        (EDGES.replace("SE2 2 1", "SE2 8 9"), "line 2: no path of edges joins pose 8 to pose 0"),
+        (CLEAN + "FIX 0\nFIX 2\n", "line 7: FIX can hold one pose in all, got 2"),
+    ],
+)
+def test_broken_files_name_the_line(tmp_path, content, message):
+    with pytest.raises(FormatError, match=message):
+        read_g2o(saved(tmp_path, content))
+
+
+def test_a_missing_file_is_a_message(tmp_path, x64):
+    with pytest.raises(SystemExit, match=r"error: .*No such file"):
+        pose_graph.main([str(tmp_path / "absent")])
+
+
+@pytest.mark.parametrize("density", [0, 0.02, 1])
+def test_sparse_factor_solves(density, x64):
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((60, 60)) * (rng.uniform(size=(60, 60)) < density)
+    matrix, right = root.T @ root + np.diag(rng.uniform(1, 2, 60)), rng.standard_normal(60)
+    found = jax.jit(SparseFactor.solve)(sparse_factor(scipy.sparse.csr_array(matrix)), right)
+    assert_close(found, np.linalg.solve(matrix, right), 1e-12)
+
+
+def test_sparse_factor_refuses_an_indefinite_matrix():
+    with pytest.raises(ValueError, match="not positive definite"):
+        sparse_factor(np.array([[1.0, 2], [2, 1]]))
+
+
+def run(capsys, tmp_path, *arguments):
+    """The start's cost, the optimum, and the number of Hessian products."""
+    pose_graph.main([*map(str, arguments), "--plot", str(tmp_path / "plot.png")])
+    output = capsys.readouterr().out
+    patterns = r"start +(\S+)", r"optimum +(\S+)", r"(\d+) Hessian products"
+    return [float(re.search(pattern, output)[1]) for pattern in patterns]
+
+
+def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(capsys, tmp_path, x64):
+    pytest.importorskip("matplotlib")
+    ends = [(0, 1), (1, 2), (2, 3), (3, 0), (1, 2)]
+    measured = np.random.default_rng(0).normal([1, 0, np.pi / 2], 0.1, (5, 3))
+    lines = [
+        f"EDGE_SE2 {10 * i} {10 * j} {x} {y} {angle} 4 0 0 4 0 9\n"
+        for (i, j), (x, y, angle) in zip(ends, measured, strict=True)
+    ]
+
+    def residuals(unknowns):
+        poses, parts = np.r_[0, 0, 0, unknowns].reshape(4, 3), []
+        for (i, j), (*shift, angle) in zip(ends, measured, strict=True):
+            parts += [*3 * (turn(poses[j, 2]) - turn(poses[i, 2] + angle)).ravel()]
+            parts += [*2 * (poses[j, :2] - poses[i, :2] - turn(poses[i, 2]) @ shift)]
+        return parts
+
+    best = scipy.optimize.least_squares(residuals, [1, 0, 1.6, 1, 1, 3.1, 0, 1, 4.7], ftol=1e-12)
+    _, optimum, _ = run(capsys, tmp_path, saved(tmp_path, "".join(lines)))
+    assert optimum == pytest.approx(2 * best.cost, rel=1e-7)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_chordal_start_is_exact_without_noise(x64):
+    graph = pose_graph.generated_graph(laps=2, turn_noise=1e-12, shift_noise=1e-12)
+    graph = graph._replace(rotation_weights=np.ones(119), translation_weights=np.ones(119))
+    assert pose_graph.cost(pose_graph.chordal_start(graph), graph) < 1e-16
+
+
+@pytest.mark.slow
+def test_the_generated_graph_is_fitted_down_to_its_noise(capsys, tmp_path, x64):
+    _, optimum, _ = run(capsys, tmp_path)
+    freedom = 6 * (919 - 479)  # of a chi-squared variable: measurements less unknowns
+    assert abs(optimum - freedom) < 3 * np.sqrt(2 * freedom)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected", "most_products"),
+    [
+        ("smallGrid3D", 1025.39806, 200),
+        ("intel", 52.348227, 237),
+        ("sphere2500", 1687.00581, 162),
+        ("parking-garage", 1.2625247, 5387),
+    ],
+)
+def test_published_optima(capsys, tmp_path, name, expected, most_products, x64):
+    start, optimum, products = run(capsys, tmp_path, shared_data(f"g2o/{name}.g2o"))
+    assert start > optimum == pytest.approx(expected, rel=1e-6)
+    assert products <= most_products
