@@ -30,9 +30,9 @@ def residual(first, second, edge):
 
 def all_poses(free):
     """Pose 0 is the world frame, which makes the minimizer isolated. A point holds the others."""
-    rotations, translations = free
-    dimension = translations.shape[1]
-    return jnp.insert(rotations, 0, jnp.eye(dimension), 0), jnp.insert(translations, 0, 0.0, 0)
+    dimension = free[1].shape[1]
+    world = jnp.eye(dimension), jnp.zeros(dimension)
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), world, free)
 
 
 def poses_at_ends(free, graph):
