@@ -1,4 +1,4 @@
-"""Every solver, `certify` and the checks, on a product of FixedRank, SE(3) and a Submanifold."""
+"""A solver of each family, `certify` and derivatives, on FixedRank × SE(3) × Submanifold."""
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,15 @@ def embed(x):
     return LOW_RANK.to_dense(x[0]), *x[1:]
 
 
-def cost(x):
-    gaps = jax.tree.map(lambda a, b: jnp.sum((a - b) ** 2), embed(x), TARGET)
+def cost(x, target=TARGET):
+    gaps = jax.tree.map(lambda a, b: jnp.sum((a - b) ** 2), embed(x), target)
     return sum(jax.tree.leaves(gaps)) / 2
 
 
-@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-def test_solvers_find_the_nearest_point(solver):
+@pytest.mark.parametrize("name", ["trust-regions-second-order", "arc-lanczos", "lbfgs", "tagd"])
+def test_solvers_find_the_nearest_point(name):
     x0 = jax.jit(MANIFOLD.random_point)(key())
-    found = rj.minimize(cost, MANIFOLD, x0, solver=solver, key=key())
+    found = rj.minimize(cost, MANIFOLD, x0, solver=SOLVERS[name], key=key())
     assert names(found.status) == ["CONVERGED"]
     assert_close(embed(found.x), NEAREST, 1e-4)
 
@@ -55,3 +55,21 @@ def test_checks_pass_with_slope_three(x64):
         rj.check_hessian(cost, MANIFOLD, x, key=key()),
     ):
         assert check.raise_if_failed().slope == pytest.approx(3, abs=0.1)
+
+
+def test_derivatives_of_a_solve_at_repeated_singular_values(x64):
+    tilt = np.random.default_rng(0).standard_normal((4, 4))
+
+    def solved(t):
+        sphere = rj.Submanifold(lambda x, radius: x @ x - radius**2, 3, args=(1 + t,))
+        manifold = rj.Product((*MANIFOLD.tree[:2], sphere))
+        target = A + t * tilt, (TURN, (1 + t) * SHIFT), SHIFT
+        x0 = manifold.random_point(key())
+        return embed(rj.minimize(cost, manifold, x0, args=(target,)).x)
+
+    def truncated(t):
+        u, s, vt = np.linalg.svd(A + t * tilt)
+        return (u[:, :2] * s[:2]) @ vt[:2]
+
+    expected = (truncated(1e-5) - truncated(-1e-5)) / 2e-5, (0 * TURN, SHIFT), SHIFT / 3
+    assert_close(jax.jit(jax.jacrev(solved))(0.0), expected, 1e-7)
