@@ -6,14 +6,17 @@ from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
 from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.manifolds.fixed_rank import FixedRank
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean
 from riemannjax.manifolds.hyperbolic import Hyperbolic
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Power, Product
+from riemannjax.manifolds.rigid_motions import SpecialEuclidean
 from riemannjax.manifolds.rotations import SpecialOrthogonal
 from riemannjax.manifolds.spd import SPD
 from riemannjax.manifolds.sphere import Oblique, Sphere
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
+from riemannjax.manifolds.submanifold import Submanifold
 from riemannjax.objective import Objective
 from riemannjax.solvers.arc import ARC
 from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
@@ -45,6 +48,7 @@ __all__ = [
     "ConjugateGradient",
     "ConvergenceError",
     "Euclidean",
+    "FixedRank",
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
@@ -56,12 +60,14 @@ __all__ = [
     "Product",
     "Solution",
     "Solver",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "State",
     "Status",
     "StepKind",
     "Stiefel",
+    "Submanifold",
     "TrustRegions",
     "Verdict",
     "certify",

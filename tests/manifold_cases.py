@@ -24,9 +24,14 @@ def projector(x):
     return x @ jnp.conj(x).T
 
 
+def quadric_and_wave(x, weights):
+    return jnp.sum(weights * x**2) - 9, x[0] - jnp.sin(x[1] / 2)
+
+
 _EQUATIONS = np.random.default_rng(0).standard_normal((2, 3, 2))
 _FRAME = {"lacks": ("log", "dist"), "isometric_transport": False}
 _SUBSPACE = {"embed": projector, "isometric_transport": False}
+_NO_GEODESICS = {"lacks": ("exp", "log", "dist"), "isometric_transport": False}
 
 CASES = {
     "euclidean": Case(lambda: rj.Euclidean(3, 2)),
@@ -44,6 +49,13 @@ CASES = {
         lambda: rj.Product(
             {"a": rj.Sphere(3), "b": (rj.Euclidean(), rj.Power(rj.Hyperbolic(2), 2))}
         )
+    ),
+    "fixed-rank": Case(
+        lambda: rj.FixedRank(5, 4, 2), embed=rj.FixedRank(5, 4, 2).to_dense, **_NO_GEODESICS
+    ),
+    "se2": Case(lambda: rj.SpecialEuclidean(2)),
+    "submanifold": Case(
+        lambda: rj.Submanifold(quadric_and_wave, 5, args=(np.linspace(1, 2, 5),)), **_NO_GEODESICS
     ),
     "complex-euclidean": Case(lambda: rj.Euclidean(2, field=complex)),
     "complex-oblique": Case(lambda: rj.Oblique(2, 3, field=complex)),

@@ -102,4 +102,6 @@ def _solve_hessian(
 
         return jax.grad(pairing)(raised)
 
-    return lax.custom_linear_solve(apply, vectors.scale(stiffness, right), solve, solve_transposed)
+    # JAX transposes the solve only if every leaf on the right varies. One flat vector sees to that.
+    flat, rebuild = vectors.real_coordinates(right)
+    return lax.custom_linear_solve(apply, rebuild(stiffness * flat), solve, solve_transposed)
