@@ -22,8 +22,8 @@ class Iterate(Frozen):
     value: Array
     grad: Tangent
     grad_norm: Array
-    #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value` and
-    #: x are.
+    #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value`
+    #: and x are.
     value_scale: Array
 
     @property
@@ -108,7 +108,7 @@ class Objective(Frozen):
             value_scale = jnp.where(vectors.all_finite(x), 2 * jnp.abs(value), jnp.nan)
         else:
             value, ambient = self._value_and_ambient_grad(x)
-            sensitivity = vectors.quick_dot(*jax.tree.map(jnp.abs, (ambient, x)))
+            sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
             value_scale = jnp.abs(value) + sensitivity
             if error is not None:
                 ambient = jax.tree.map(lambda g, e: g + g * e, ambient, error)

@@ -9,7 +9,6 @@ from jax import Array
 
 from riemannjax._types import Point, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.linalg.reductions import greatest_moduli
 from riemannjax.objective import Iterate, Objective
 
 #: The default tolerance grows by this factor if a solver stalls short of it.
@@ -83,11 +82,8 @@ def value_noise(iterate: Iterate) -> Array:
 
 def relative_distance(x: Point, y: Point) -> Array:
     """max |y − x| / max |x| over the arrays' entries, in units of the machine epsilon."""
-    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
-    steps, sizes = zip(*(greatest_moduli(b - a, a) for a, b in pairs), strict=True)
-    return vectors.largest(steps) / jnp.maximum(
-        vectors.epsilon(x) * vectors.largest(sizes), vectors.tiny(x)
-    )
+    ulp = jnp.maximum(vectors.epsilon(x) * vectors.max_abs(x), vectors.tiny(x))
+    return vectors.max_abs(vectors.subtract(y, x)) / ulp
 
 
 def is_drowned(old: Iterate, new: Iterate, start_scale: Array) -> Array:
@@ -122,6 +118,6 @@ def try_step(
     """The end of a step, and the `cost_change` on the way. Costs one evaluation."""
     manifold = objective.manifold
     new = objective.evaluate(manifold.retract(old.x, step))
-    old_slope = manifold._quick_inner(old.x, old.grad, step)
-    new_slope = manifold._quick_inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
+    old_slope = manifold.inner(old.x, old.grad, step)
+    new_slope = manifold.inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
     return new, cost_change(old, new, start_scale, old_slope, new_slope)

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from riemannjax._types import Operator, Real, Tangent
-from riemannjax.linalg.reductions import greatest_moduli, quick_sum
 
 add = optax.tree.add
 subtract = optax.tree.sub
@@ -20,7 +19,7 @@ zeros_like = optax.tree.zeros_like
 
 
 class Space(NamedTuple):
-    """All that an inner solver knows of a tangent space. Its functions need not transpose."""
+    """All that an inner solver knows of a tangent space."""
 
     inner: Callable[[Tangent, Tangent], Array]
     #: Removes the normal component that round-off adds to a vector.
@@ -99,23 +98,22 @@ def largest(scalars: Any) -> Array:
     return functools.reduce(jnp.maximum, jax.tree.leaves(scalars))
 
 
+def _dot(a: Array, b: Array) -> Array:
+    # A long sum of products compiles to three kernels and a temporary. A short one fuses, and
+    # batches far better than a library call.
+    if jnp.size(a) > 256:
+        return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
+    return jnp.sum((jnp.conj(a) * b).real)
+
+
 def dot(u: Any, v: Any) -> Array:
     """The Euclidean inner product Re⟨u, v⟩."""
-    return total(jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), u, v))
-
-
-def quick_dot(u: Any, v: Any) -> Array:
-    """`dot` in one pass over memory. JAX can differentiate it, but not transpose it."""
-
-    def of_leaves(a: Array, b: Array) -> Array:
-        return quick_sum((jnp.conj(a) * b).real, tuple(range(jnp.ndim(a))), longest=2**20)
-
-    return total(jax.tree.map(of_leaves, u, v))
+    return total(jax.tree.map(_dot, u, v))
 
 
 def max_abs(v: Any) -> Array:
     """The greatest modulus of an entry. It has no derivative."""
-    return largest(jax.tree.map(lambda leaf: greatest_moduli(leaf, 2 * leaf)[0], v))
+    return largest(jax.tree.map(lambda a: jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0), v))
 
 
 def all_finite(v: Any) -> Array:
@@ -135,7 +133,7 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def norm(v: Any, inner: Callable[[Any, Any], Array] = quick_dot) -> Array:
+def norm(v: Any, inner: Callable[[Any, Any], Array] = dot) -> Array:
     """The norm, free of overflow and underflow in the square, with derivative 0 at 0."""
     size = max_abs(v)
     size = jnp.where(size > tiny(v), jnp.minimum(size, 1 / tiny(v)), 1)

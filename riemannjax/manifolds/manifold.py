@@ -70,7 +70,7 @@ class Manifold(Frozen, abc.ABC):
 
     def norm(self, x: Point, v: Tangent) -> Array:
         """The length of v. Its derivative at v = 0 is 0."""
-        return vectors.norm(v, functools.partial(self._quick_inner, x))
+        return vectors.norm(v, functools.partial(self.inner, x))
 
     def zero_tangent(self, x: Point) -> Tangent:
         """The zero vector. Define it where tangent vectors are not shaped like points."""
@@ -99,7 +99,7 @@ class Manifold(Frozen, abc.ABC):
     def tangent_space(self, x: Point) -> vectors.Space:
         """The inner product and the projection at x, for solvers of linear problems."""
         return vectors.Space(
-            functools.partial(self._quick_inner, x), functools.partial(self.to_tangent, x), self.dim
+            functools.partial(self.inner, x), functools.partial(self.to_tangent, x), self.dim
         )
 
     # Geodesics
@@ -170,10 +170,6 @@ class Manifold(Frozen, abc.ABC):
         return jax.tree.map(
             lambda a, error, more: a + error * (jnp.abs(a) + more).astype(a.dtype), x, errors, slack
         )
-
-    def _quick_inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
-        """`inner`, for callers that never transpose it."""
-        return self.inner(x, u, v) if self._defines("inner") else vectors.quick_dot(u, v)
 
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
         """The Hessian in v of ⟨ambient, acceleration(x, v)⟩ / 2, with its constants worked out."""

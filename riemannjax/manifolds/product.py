@@ -100,9 +100,6 @@ class Factorwise(Manifold):
     def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
         return self._each("_disturbed", x, errors, slack)
 
-    def _quick_inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
-        return self._sum("_quick_inner", x, u, v)
-
     def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
         return self._each("_dual_to_vector", x, covector)
 

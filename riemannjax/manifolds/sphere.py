@@ -9,13 +9,14 @@ from jax import Array, lax
 from riemannjax._pytree import static
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
-from riemannjax.linalg.reductions import quick_sum
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.product import Power
 
 
 def _dots(u: Array, v: Array) -> Array:
+    if u.ndim == 2 and 32 < u.shape[1] <= 1024:  # one kernel in place of three
+        return jnp.vecdot(u, v, precision=lax.Precision.HIGHEST).real[:, None]
     return jnp.sum((jnp.conj(u) * v).real, axis=-1, keepdims=True)
 
 
@@ -91,12 +92,6 @@ class UnitRows(SymmetricSpace):
         square = _dots(middle, middle)
         weight = vectors.reciprocal(jnp.where(square > vectors.epsilon(x), square, 0))
         return self.project(y, v - middle * (2 * weight * _dots(middle, v)))
-
-    def tangent_space(self, x: Array) -> vectors.Space:
-        def project(v: Array) -> Array:
-            return v - x * quick_sum((jnp.conj(x) * v).real, (x.ndim - 1,), longest=1024)[..., None]
-
-        return super().tangent_space(x)._replace(project=project)
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return -x * _dots(v, v)

@@ -17,15 +17,20 @@ def _with_values(a: Array | BCSR, values: Array) -> Array | BCSR:
     return jax.tree.unflatten(jax.tree.structure(a), [values, *pattern])
 
 
+def _pairing(x: Array, image: Array) -> Array:
+    """Summed as a tree, since line searches compare nearly equal costs."""
+    return jnp.sum(jnp.conj(x) * image).real
+
+
 @jax.custom_jvp
 def _form(a: Array | BCSR, x: Array) -> Array:
-    return vectors.dot(x, a @ x)
+    return _pairing(x, a @ x)
 
 
 def _form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, x), (a_change, x_change) = primals, tangents
     image = a @ x
-    value = vectors.dot(x, image)
+    value = _pairing(x, image)
     change = jnp.zeros_like(value)
     if not isinstance(x_change, SymbolicZero):
         change += 2 * vectors.dot(image, x_change)

@@ -60,12 +60,12 @@ def search_along(
     Where that is not positive, it follows from the manifold's typical distance.
     """
     manifold, old = objective.manifold, state.iterate
-    slope = manifold._quick_inner(old.x, old.grad, heading)
+    slope = manifold.inner(old.x, old.grad, heading)
 
     def curve(length: Array) -> tuple[Sample, Any]:
         new = objective.evaluate(manifold.retract(old.x, vectors.scale(length, heading)))
         carried = manifold.transport(old.x, new.x, heading)
-        new_slope = manifold._quick_inner(new.x, new.grad, carried)
+        new_slope = manifold.inner(new.x, new.grad, carried)
         change = roundoff.cost_change(
             old, new, state.start_scale, length * slope, length * new_slope
         )

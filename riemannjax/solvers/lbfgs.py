@@ -59,7 +59,7 @@ class LBFGS(Solver):
         manifold, old = objective.manifold, state.iterate
         gradient = descent.unit_gradient(old)
         uphill = _inverse_hessian(objective, old, state.memory, gradient)
-        usable = (state.memory.base > 0) & (manifold._quick_inner(old.x, gradient, uphill) > 0)
+        usable = (state.memory.base > 0) & (manifold.inner(old.x, gradient, uphill) > 0)
         uphill = vectors.select(usable, uphill, objective.precondition(old.x, gradient))
         heading, size = descent.normalized(objective, old, vectors.scale(-1, uphill))
         length = jnp.where(usable, size * old.grad_norm, 0)
@@ -99,9 +99,9 @@ def _remember(objective: Objective, old: Iterate, move: descent.Move, memory: Me
     change, change_size = descent.normalized(
         objective, new, vectors.subtract(new.grad, carry(old.grad))
     )
-    cosine = manifold._quick_inner(new.x, step, change)
+    cosine = manifold.inner(new.x, step, change)
     pair = Pair(step, change, 1 / cosine, move.length * step_size / change_size)
-    spread = manifold._quick_inner(new.x, change, objective.precondition(new.x, change))
+    spread = manifold.inner(new.x, change, objective.precondition(new.x, change))
 
     pairs = memory.pairs._replace(
         step=jax.vmap(carry)(memory.pairs.step),

@@ -50,8 +50,8 @@ _REMEDIES = {
     Status.MAX_STEPS: "The limit on steps was reached. Raise max_steps, loosen tol, or try "
     "TrustRegions with a preconditioner.",
     Status.STALLED: "Round-off allows no more progress. Loosen tol or work in float64. If you "
-    "wrote the derivatives by hand, test them with check_gradient and check_hessian. If the gradient "
-    "is small already, the test of curvature failed: see what certify says.",
+    "wrote the derivatives by hand, test them with check_gradient and check_hessian. If the "
+    "gradient is small already, the test of curvature failed: see what certify says.",
     Status.NON_FINITE: "The cost or its gradient is NaN or infinite at x, or just beyond it in the "
     "direction of descent. Check the data, and that the cost is defined and bounded below.",
     Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
