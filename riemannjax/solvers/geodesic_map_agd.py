@@ -180,7 +180,7 @@ class GeodesicMapAGD(Solver):
     def _printed_step(self, chart: GeodesicMap, ball: Ball, old: Located, state: State) -> Step:
         memory = state.memory
         downhill, uphill, first_rate, steps = self._constants(chart.manifold)
-        taken = (state.stats.steps - state.stats.rejected_steps).astype(steps.dtype)
+        taken = jnp.asarray(state.stats.steps - state.stats.rejected_steps, steps.dtype)
         gain = memory.step_size * first_rate * (taken + 1)
         # A_t·ε/(2(t − 1)·Aᵢ), with A_t = a₁·t(t + 1)/2.
         slack = first_rate / memory.weight * steps * (steps + 1) / (steps - 1) * self._accuracy / 4

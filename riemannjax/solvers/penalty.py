@@ -26,16 +26,15 @@ def _summed(name: str, of_penalty: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-_SUMS = {
-    name: _summed(name, of_penalty)
-    for name, of_penalty in {
-        "cost": lambda penalty, x: penalty.value(x),
-        "grad": lambda penalty, x: penalty.evaluate(x).grad,
-        "hvp": lambda penalty, x, v: penalty.hessian(x)(v),
-        "euclidean_grad": lambda penalty, x: penalty._ambient_grad(x),
-        "euclidean_hvp": lambda penalty, x, v: jax.jvp(penalty._ambient_grad, (x,), (v,))[1],
-    }.items()
+_OF_PENALTY: dict[str, Callable[..., Any]] = {
+    "cost": lambda penalty, x: penalty.value(x),
+    "grad": lambda penalty, x: penalty.evaluate(x).grad,
+    "hvp": lambda penalty, x, v: penalty.hessian(x)(v),
+    "euclidean_grad": lambda penalty, x: penalty._ambient_grad(x),
+    "euclidean_hvp": lambda penalty, x, v: jax.jvp(penalty._ambient_grad, (x,), (v,))[1],
 }
+# Built once, since `jit` knows a function by its identity.
+_SUMS = {name: _summed(name, of_penalty) for name, of_penalty in _OF_PENALTY.items()}
 
 
 def penalized(objective: Objective, anchor: Point, weight: Array) -> Objective:
