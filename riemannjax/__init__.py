@@ -19,10 +19,13 @@ from riemannjax.solvers.arc import ARC
 from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
 from riemannjax.solvers.conjugate_gradient import ConjugateGradient
 from riemannjax.solvers.driver import minimize
+from riemannjax.solvers.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.gradient_descent import GradientDescent
 from riemannjax.solvers.lbfgs import LBFGS
 from riemannjax.solvers.multistart import Multistart, multistart
 from riemannjax.solvers.prgd import PRGD
+from riemannjax.solvers.ragd import RAGD
+from riemannjax.solvers.reductions import Regularized, Restarted
 from riemannjax.solvers.solution import ConvergenceError, Solution
 from riemannjax.solvers.solver import Solver
 from riemannjax.solvers.state import State, Status, StepKind
@@ -36,6 +39,7 @@ __all__ = [
     "LBFGS",
     "PRGD",
     "PTAGD",
+    "RAGD",
     "SPD",
     "TAGD",
     "AffineSubspace",
@@ -45,6 +49,7 @@ __all__ = [
     "ConjugateGradient",
     "ConvergenceError",
     "Euclidean",
+    "GeodesicMapAGD",
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
@@ -54,6 +59,8 @@ __all__ = [
     "Oblique",
     "Power",
     "Product",
+    "Regularized",
+    "Restarted",
     "Solution",
     "Solver",
     "SpecialOrthogonal",

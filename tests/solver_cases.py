@@ -10,6 +10,8 @@ SOLVERS = {
     "gradient-descent": rj.GradientDescent(),
     "conjugate-gradient": rj.ConjugateGradient(),
     "lbfgs": rj.LBFGS(),
+    "ragd": rj.RAGD(),
+    "geodesic-map": rj.GeodesicMapAGD(),
     "tagd": rj.TAGD(),
     "backtracking-tagd": rj.BacktrackingTAGD(),
     "ptagd": rj.PTAGD(),

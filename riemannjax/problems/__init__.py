@@ -5,6 +5,7 @@ cubics on manifolds". The generators' default sizes are the authors'. Building a
 data on the host, so do that outside `jit`; solving works anywhere.
 """
 
+from riemannjax.problems.frechet import frechet_mean
 from riemannjax.problems.low_rank import completion, random_completion
 from riemannjax.problems.max_cut import maxcut, random_maxcut
 from riemannjax.problems.problem import Problem
@@ -16,6 +17,7 @@ from riemannjax.problems.synchronization import random_rotations, rotations
 __all__ = [
     "Problem",
     "completion",
+    "frechet_mean",
     "maxcut",
     "quadratic_form",
     "random_completion",
