@@ -22,10 +22,13 @@ from riemannjax.solvers.arc import ARC
 from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
 from riemannjax.solvers.conjugate_gradient import ConjugateGradient
 from riemannjax.solvers.driver import minimize
+from riemannjax.solvers.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.gradient_descent import GradientDescent
 from riemannjax.solvers.lbfgs import LBFGS
 from riemannjax.solvers.multistart import Multistart, multistart
 from riemannjax.solvers.prgd import PRGD
+from riemannjax.solvers.ragd import RAGD
+from riemannjax.solvers.reductions import Regularized, Restarted
 from riemannjax.solvers.solution import ConvergenceError, Solution
 from riemannjax.solvers.solver import Solver
 from riemannjax.solvers.state import State, Stats, Status, Step, StepKind
@@ -39,6 +42,7 @@ __all__ = [
     "LBFGS",
     "PRGD",
     "PTAGD",
+    "RAGD",
     "SPD",
     "TAGD",
     "AffineSubspace",
@@ -49,6 +53,7 @@ __all__ = [
     "ConvergenceError",
     "Euclidean",
     "FixedRank",
+    "GeodesicMapAGD",
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
@@ -58,6 +63,8 @@ __all__ = [
     "Oblique",
     "Power",
     "Product",
+    "Regularized",
+    "Restarted",
     "Solution",
     "Solver",
     "SpecialEuclidean",

@@ -135,7 +135,7 @@ def _solve(
 
     unfinished = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
     status = jnp.where(state.running, unfinished, state.status)
-    x, value = with_derivatives(objective, state.iterate, status)
+    x, value = with_derivatives(solver._has_boundary, objective, state.iterate, status)
     return Solution(x, value, state.grad_norm, status, state.tol, state.stats, history, state)
 
 

@@ -21,15 +21,21 @@ from riemannjax.solvers.inner.conjugate_residual import conjugate_residual
 from riemannjax.solvers.state import Status
 
 
-@jax.custom_jvp
-def with_derivatives(objective: Objective, end: Iterate, status: Array) -> tuple[Point, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    constrained: bool, objective: Objective, end: Iterate, status: Array
+) -> tuple[Point, Array]:
     """The point and value at which a solve ended, as functions of the objective's leaves."""
     return end.x, end.value
 
 
-def _jvp(primals: Any, tangents: Any) -> Any:
+def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
+    if constrained:
+        raise NotImplementedError(
+            "A solve constrained to a ball has no derivative: its gradient need not vanish."
+        )
     objective, end, status = primals
-    x, value = with_derivatives(*primals)
+    x, value = with_derivatives(constrained, *primals)
     manifold = objective.manifold
     leaves, structure = jax.tree.flatten(objective)
     changes = jax.tree.leaves(tangents[0])

@@ -59,6 +59,11 @@ class Solver(Frozen, abc.ABC):
         """Whether a small gradient counts as convergence only once a step reports `verified`."""
         return False
 
+    @property
+    def _has_boundary(self) -> bool:
+        """Whether the solver constrains x further, so that `grad_norm` is not the gradient's."""
+        return False
+
     @abc.abstractmethod
     def init_memory(self, objective: Objective, start: Iterate) -> Any:
         """The pytree of arrays that the method carries between steps.

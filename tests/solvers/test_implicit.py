@@ -170,3 +170,12 @@ def test_an_ill_conditioned_hessian(x64):
         return rj.minimize(cost, rj.Euclidean(100), 1 / diagonal, max_steps=0, tol=1).x.sum()
 
     assert_close(jax.jit(jax.grad(total))(jnp.ones(100)), 1 / diagonal, 1e-7)
+
+
+def test_a_constrained_solve_refuses_a_derivative():
+    def least(t):
+        solver = rj.GeodesicMapAGD(radius=0.1)
+        return rj.minimize(lambda x: (x - t) ** 2, rj.Euclidean(), 0.0, solver=solver).x
+
+    with pytest.raises(NotImplementedError, match="constrained to a ball"):
+        jax.eval_shape(jax.grad(least), 1.0)
