@@ -1,11 +1,12 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import problems, theory
+from riemannjax import optim, plot, problems, theory
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
 from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.manifolds.fixed_rank import FixedRank
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
 from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
 from riemannjax.manifolds.hyperbolic import Hyperbolic
@@ -14,23 +15,28 @@ from riemannjax.manifolds.poincare import PoincareBall
 from riemannjax.manifolds.positive import Positive, Simplex
 from riemannjax.manifolds.product import Power, Product
 from riemannjax.manifolds.psd import Elliptope, PSDFixedRank
+from riemannjax.manifolds.rigid_motions import SpecialEuclidean
 from riemannjax.manifolds.rotations import SpecialOrthogonal, Unitary
 from riemannjax.manifolds.spd import SPD, UnitDeterminantSPD
 from riemannjax.manifolds.sphere import ComplexCircle, Oblique, Sphere
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
+from riemannjax.manifolds.submanifold import Submanifold
 from riemannjax.manifolds.subspace_sphere import SubspaceSphere
 from riemannjax.objective import Objective
 from riemannjax.solvers.arc import ARC
 from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
 from riemannjax.solvers.conjugate_gradient import ConjugateGradient
 from riemannjax.solvers.driver import minimize
+from riemannjax.solvers.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.gradient_descent import GradientDescent
 from riemannjax.solvers.lbfgs import LBFGS
 from riemannjax.solvers.multistart import Multistart, multistart
 from riemannjax.solvers.prgd import PRGD
+from riemannjax.solvers.ragd import RAGD
+from riemannjax.solvers.reductions import Regularized, Restarted
 from riemannjax.solvers.solution import ConvergenceError, Solution
 from riemannjax.solvers.solver import Solver
-from riemannjax.solvers.state import State, Status, StepKind
+from riemannjax.solvers.state import State, Stats, Status, Step, StepKind
 from riemannjax.solvers.tagd import PTAGD, TAGD
 from riemannjax.solvers.trust_regions import TrustRegions
 
@@ -41,6 +47,7 @@ __all__ = [
     "LBFGS",
     "PRGD",
     "PTAGD",
+    "RAGD",
     "SPD",
     "TAGD",
     "AffineSubspace",
@@ -52,8 +59,10 @@ __all__ = [
     "ConvergenceError",
     "Elliptope",
     "Euclidean",
+    "FixedRank",
     "GeneralizedGrassmann",
     "GeneralizedStiefel",
+    "GeodesicMapAGD",
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
@@ -66,16 +75,22 @@ __all__ = [
     "Positive",
     "Power",
     "Product",
+    "Regularized",
+    "Restarted",
     "Simplex",
     "SkewSymmetric",
     "Solution",
     "Solver",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "State",
+    "Stats",
     "Status",
+    "Step",
     "StepKind",
     "Stiefel",
+    "Submanifold",
     "SubspaceSphere",
     "Symmetric",
     "TrustRegions",
@@ -90,6 +105,8 @@ __all__ = [
     "hvp",
     "minimize",
     "multistart",
+    "optim",
+    "plot",
     "problems",
     "pullback",
     "theory",

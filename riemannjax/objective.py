@@ -1,5 +1,6 @@
 """A cost on a manifold, with its derivatives: all that a solver sees of a problem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._pytree import Frozen, seal, unseal
+from riemannjax._traced import Traced
 from riemannjax._types import Ambient, Cost, Operator, Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
@@ -20,12 +22,13 @@ class Iterate(Frozen):
     value: Array
     grad: Tangent
     grad_norm: Array
-    #: Round-off in `value` is about the machine epsilon times this.
+    #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value`
+    #: and x are.
     value_scale: Array
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm) & vectors.all_finite(self.x)
+        return jnp.isfinite(self.value_scale) & jnp.isfinite(self.grad_norm)
 
 
 class Pulled(NamedTuple):
@@ -102,7 +105,7 @@ class Objective(Frozen):
             value = self.value(x)
             grad = self._call_like(self.manifold.zero_tangent(x), "grad", x)
             # The Euclidean gradient is unknown; the cost's size must stand in for it.
-            value_scale = 2 * jnp.abs(value)
+            value_scale = jnp.where(vectors.all_finite(x), 2 * jnp.abs(value), jnp.nan)
         else:
             value, ambient = self._value_and_ambient_grad(x)
             sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
@@ -128,11 +131,12 @@ class Objective(Frozen):
         covector = vectors.conjugate(pull_back(vectors.conjugate(ambient))[0])
         return Pulled(value, manifold.to_tangent(x, manifold.dual_to_tangent(x, covector)))
 
-    def hessian(self, x: Point) -> Operator:
+    def hessian(self, x: Point, *, projected: bool = True) -> Operator:
         """The Riemannian Hessian at x, as a function on tangent vectors.
 
         This is the Hessian at 0 of the pullback through the geodesic's Taylor polynomial. The cost
         is linearized here, once, so each product pays for the linear part alone.
+        A caller that projects the results anyway can save a pass with `projected=False`.
         """
         manifold = self.manifold
         if "hvp" in self._functions:
@@ -146,15 +150,13 @@ class Objective(Frozen):
         else:
             ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)  # type: ignore[assignment]
 
-        bending = vectors.gradient_of(
-            lambda v: vectors.dot(ambient, manifold.acceleration(x, v)) / 2
-        )
+        curvature = manifold._curvature_term(x, ambient)
 
         def apply(v: Tangent) -> Tangent:
             flat = self._pull_back(x, ambient_hessian(manifold.velocity(x, v)))
-            return manifold.dual_to_tangent(x, vectors.add(flat, curvature(v)))
+            raise_index = manifold.dual_to_tangent if projected else manifold._dual_to_vector
+            return raise_index(x, vectors.add(flat, curvature(v)))
 
-        _, curvature = jax.linearize(bending, manifold.zero_tangent(x))
         return apply
 
     @property
@@ -172,6 +174,19 @@ class Objective(Frozen):
 
     def _in_precision_of(self, x: Point) -> "Objective":
         return self._replace(manifold=vectors.cast_floats(self.manifold, vectors.real_dtype(x)))
+
+    def _without_closures(self, x: Point) -> "Objective":
+        """The same objective, with every array that its functions use or close over as a leaf."""
+        tangent = jax.eval_shape(self.manifold.zero_tangent, x)
+        inputs = {"hvp": (x, tangent), "euclidean_hvp": (x, x), "preconditioner": (x, tangent)}
+        functions = {
+            name: Traced.of(
+                self.value if name == "cost" else functools.partial(self._call, name),
+                *inputs.get(name, (x,)),
+            )
+            for name in self._functions
+        }
+        return self._replace(_args=(), _functions=functions)
 
     def _call(self, name: str, *arguments: Any) -> Any:
         return unseal(self._functions[name])(*arguments, *unseal(self._args))

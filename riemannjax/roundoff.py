@@ -15,7 +15,7 @@ from riemannjax.objective import Iterate, Objective
 RELAXATION = 16.0
 
 
-def _noise(like: Any, salt: int) -> Any:
+def fixed_noise(like: Any, salt: int) -> Any:
     """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
 
     def pattern(index: int, leaf: Array) -> Array:
@@ -31,29 +31,38 @@ def _noise(like: Any, salt: int) -> Any:
     )
 
 
+def relative_resolution(x: Point) -> float:
+    """The relative error in x that the default tolerance stands for: 16 ulps in float32."""
+    return 2e-6 if vectors.is_single(x) else 1e-10
+
+
 @jax.jit
 def gradient_resolution(
     objective: Objective, iterate: Iterate, least_size: Array, factor: Array
 ) -> Array:
     """How much the gradient changes if x and the Euclidean gradient are slightly wrong.
 
-    The relative error is `factor` times 2e-6 in float32 (16 ulps) and 1e-10 in float64. The result
+    The relative error is `factor` times `relative_resolution`. The result
     scales with the cost and needs no reference to the start, which may be a minimizer already.
     Costs one evaluation. An x of norm below `least_size` is disturbed as if it had that norm, since
     a relative error of a vanishing x is no error at all.
     """
     x = iterate.x
-    relative = factor * (2e-6 if vectors.is_single(x) else 1e-10)
-    entries = sum(leaf.size for leaf in jax.tree.leaves(x))
-    floor = jnp.maximum(least_size - vectors.norm(x), 0) / math.sqrt(entries)
+    manifold, relative = objective.manifold, factor * relative_resolution(x)
 
-    def disturb(leaf: Array, noise: Array) -> Array:
+    def slack(leaf: Array) -> Array:
         # Entries that tend to 0, as in an axis of the sphere, are measured against the others.
-        size = jnp.abs(leaf) + jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf)) + floor
-        return leaf + (relative * size).astype(leaf.dtype) * noise
+        size = jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf))
+        return jnp.broadcast_to(size, leaf.shape)
 
-    disturbed = jax.tree.map(disturb, x, _noise(x, 1))
-    grad = objective._evaluate(disturbed, vectors.scale(relative, _noise(x, 104729))).grad
+    errors = vectors.scale(relative, fixed_noise(x, 1))
+    disturbed = manifold._disturbed(x, errors, jax.tree.map(slack, x))
+    # This part is measured in the metric: a tiny SPD matrix is not close to anything.
+    drift = manifold.to_tangent(x, fixed_noise(iterate.grad, 1))
+    length = relative * jnp.maximum(least_size - vectors.norm(x), 0)
+    drift = vectors.scale(length * vectors.reciprocal(manifold.norm(x, drift)), drift)
+    disturbed = vectors.add(disturbed, manifold.velocity(x, drift))
+    grad = objective._evaluate(disturbed, vectors.scale(relative, fixed_noise(x, 104729))).grad
     change = objective.manifold.to_tangent(x, vectors.subtract(grad, iterate.grad))
     resolution = objective.manifold.norm(x, change)
     return jnp.where(jnp.isfinite(resolution), resolution, 0)
@@ -72,23 +81,22 @@ def value_noise(iterate: Iterate) -> Array:
 
 
 def relative_distance(x: Point, y: Point) -> Array:
-    """‖y − x‖ / ‖x‖ over the arrays' entries, in units of the machine epsilon."""
-    inverse = 1 / jnp.maximum(vectors.max_abs(x), vectors.tiny(x))
-    step, size = vectors.scale(inverse, vectors.subtract(y, x)), vectors.scale(inverse, x)
-    ratio = vectors.dot(step, step) / jnp.maximum(vectors.dot(size, size), 1)
-    return jnp.sqrt(ratio) / vectors.epsilon(x)
+    """max |y − x| / max |x| over the arrays' entries, in units of the machine epsilon."""
+    ulp = jnp.maximum(vectors.epsilon(x) * vectors.max_abs(x), vectors.tiny(x))
+    return vectors.max_abs(vectors.subtract(y, x)) / ulp
 
 
 def is_drowned(old: Iterate, new: Iterate, start_scale: Array) -> Array:
     """Whether the difference of two costs may be round-off alone.
 
     A cost that nears 0 by cancellation is noisier than its size shows. Over a short step the
-    cost's scale at the start stands in for the terms that cancel.
+    cost's scale at the start stands in for the terms that cancel. Over a long one, slopes
+    are a poor guide, and costs get the benefit of the doubt.
     """
     epsilon = vectors.epsilon(old.x)
     short = relative_distance(old.x, new.x) <= 10 / math.sqrt(epsilon)
-    scale = jnp.maximum(old.value_scale, jnp.where(short, start_scale, 0))
-    return jnp.abs(new.value - old.value) <= 100 * epsilon * scale
+    noise = jnp.where(short, 100 * jnp.maximum(old.value_scale, start_scale), 8 * old.value_scale)
+    return jnp.abs(new.value - old.value) <= epsilon * noise
 
 
 def cost_change(

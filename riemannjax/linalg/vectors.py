@@ -98,19 +98,27 @@ def largest(scalars: Any) -> Array:
     return functools.reduce(jnp.maximum, jax.tree.leaves(scalars))
 
 
+def _dot(a: Array, b: Array) -> Array:
+    # A long sum of products compiles to three kernels and a temporary. A short one fuses, and
+    # batches far better than a library call.
+    if jnp.size(a) > 256:
+        return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
+    return jnp.sum((jnp.conj(a) * b).real)
+
+
 def dot(u: Any, v: Any) -> Array:
     """The Euclidean inner product Re⟨u, v⟩."""
-    return total(jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), u, v))
+    return total(jax.tree.map(_dot, u, v))
 
 
 def max_abs(v: Any) -> Array:
-    """The greatest modulus of an entry."""
-    return largest(jax.tree.map(lambda leaf: jnp.max(jnp.abs(leaf), initial=0), v))
+    """The greatest modulus of an entry. It has no derivative."""
+    return largest(jax.tree.map(lambda a: jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0), v))
 
 
 def all_finite(v: Any) -> Array:
     """Whether no entry is NaN or infinite."""
-    return functools.reduce(operator.and_, [jnp.isfinite(a).all() for a in jax.tree.leaves(v)])
+    return jnp.isfinite(max_abs(v))
 
 
 def reciprocal(value: Array) -> Array:
@@ -127,7 +135,7 @@ def safe_sqrt(value: Array) -> Array:
 
 def norm(v: Any, inner: Callable[[Any, Any], Array] = dot) -> Array:
     """The norm, free of overflow and underflow in the square, with derivative 0 at 0."""
-    size = lax.stop_gradient(max_abs(v))
+    size = max_abs(v)
     size = jnp.where(size > tiny(v), jnp.minimum(size, 1 / tiny(v)), 1)
     scaled = scale(1 / size, v)
     return size * safe_sqrt(inner(scaled, scaled))

@@ -71,5 +71,11 @@ class LinearImage(ArrayManifold):
         in_model = vectors.adjoint_of(self._from_model, x)(covector)
         return self._from_model(self._model.dual_to_tangent(x, in_model))
 
+    def _whiten(self, x: Array, v: Array) -> Array:
+        return self._to_model(v).reshape(v.shape)
+
+    def _unwhiten(self, x: Array, arrays: Array) -> Array:
+        return self.project(x, self._from_model(arrays.reshape(self._model._shape)))
+
     def typical_distance(self, x: Array) -> Real:
         return self._model.typical_distance(self._to_model(x))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._pytree import Frozen
-from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax._types import Ambient, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import general_metric
 
@@ -164,6 +164,46 @@ class Manifold(Frozen, abc.ABC):
         if self._defines("inner"):
             return general_metric.raise_index(self.tangent_space(x), covector)
         return self.to_tangent(x, covector)
+
+    def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
+        """x as round-off might leave it: each entry is off by its error times (size + slack)."""
+        return jax.tree.map(
+            lambda a, error, more: a + error * (jnp.abs(a) + more).astype(a.dtype), x, errors, slack
+        )
+
+    def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
+        """The Hessian in v of ⟨ambient, acceleration(x, v)⟩ / 2, with its constants worked out."""
+        bending = vectors.gradient_of(lambda v: vectors.dot(ambient, self.acceleration(x, v)) / 2)
+        return jax.linearize(bending, self.zero_tangent(x))[1]
+
+    def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
+        """`dual_to_tangent`, up to a normal part that `inner` with a tangent vector ignores."""
+        ambient_metric = not (self._defines("inner") or self._defines("dual_to_tangent"))
+        return covector if ambient_metric else self.dual_to_tangent(x, covector)
+
+    # Hooks for optimizers that work entry by entry.
+
+    def _factored(self) -> "Manifold":
+        """The same manifold as a `Power` or a `Product`, if it is one."""
+        return self
+
+    def _whiten(self, x: Point, v: Tangent) -> Tangent:
+        """Arrays, linear in v, whose Euclidean length is the length of v.
+
+        The default corrects the metric's overall scale only, which is exact for a conformal metric.
+        """
+        return vectors.scale(self._metric_scale(x), v)
+
+    def _unwhiten(self, x: Point, arrays: Tangent) -> Tangent:
+        """Undo `_whiten`, and drop what stands for no tangent vector."""
+        return self.to_tangent(x, vectors.scale(1 / self._metric_scale(x), arrays))
+
+    def _metric_scale(self, x: Point) -> Real:
+        if not self._defines("inner"):
+            return 1.0
+        probe = self.to_tangent(x, jax.tree.map(jnp.ones_like, self.zero_tangent(x)))
+        ratio = self.norm(x, probe) * vectors.reciprocal(vectors.norm(probe))
+        return jnp.where(ratio > 0, ratio, 1)
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Manifold, method)

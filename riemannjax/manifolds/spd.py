@@ -110,6 +110,12 @@ class Definite(ArrayManifold):
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return self.project(x, self._metric.dual_to_tangent(x, covector))
 
+    def _whiten(self, x: Array, v: Array) -> Array:
+        return self._metric.flatten(x, v)
+
+    def _unwhiten(self, x: Array, arrays: Array) -> Array:
+        return self.project(x, self._metric.unflatten(x, arrays))
+
     def typical_distance(self, x: Array) -> Real:
         return self._metric.typical_distance(x)
 

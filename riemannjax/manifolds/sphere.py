@@ -12,9 +12,12 @@ from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.linear_image import LinearImage
+from riemannjax.manifolds.product import Power
 
 
 def _dots(u: Array, v: Array) -> Array:
+    if u.ndim == 2 and 32 < u.shape[1] <= 1024:  # one kernel in place of three
+        return jnp.vecdot(u, v, precision=lax.Precision.HIGHEST).real[:, None]
     return jnp.sum((jnp.conj(u) * v).real, axis=-1, keepdims=True)
 
 
@@ -139,6 +142,9 @@ class Oblique(UnitRows):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.n, self.p
+
+    def _factored(self) -> Power:
+        return Power(Sphere(self.p, field=self.field, retraction=self.retraction), self.n)
 
 
 class ComplexCircle(LinearImage):

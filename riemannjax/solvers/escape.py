@@ -25,15 +25,18 @@ def uniform_in_ball(manifold: Manifold, key: Array, x: Point, radius: Real) -> T
 
 
 def printed_perturbation(objective: Objective, state: State, radius: Array) -> Tangent:
-    """A paper's perturbation, with a floor under its radius so that rounding x does not erase it."""
+    """A paper's perturbation, with a floor under its radius lest rounding x erase it."""
     manifold = objective.manifold
     floor = 10 * vectors.epsilon(state.x) * manifold.dim**0.5 * manifold.typical_distance(state.x)
     return uniform_in_ball(manifold, state.key, state.x, jnp.maximum(radius, floor))
 
 
-def fell_by(state: State, value: Array, threshold: Array) -> Array:
-    """Whether the cost fell by a paper's threshold, and by more than round-off."""
-    return state.value - value > jnp.maximum(threshold, roundoff.value_noise(state.iterate))
+def fell_by(
+    objective: Objective, state: State, step: Tangent, change: Array, threshold: Array
+) -> Array:
+    """Whether the cost fell by a paper's threshold, and by more than noisy slopes could feign."""
+    noise = 10 * roundoff.gradient_noise(objective, state.iterate)
+    return -change > jnp.maximum(threshold, noise * objective.manifold.norm(state.x, step))
 
 
 def adaptive_escape(
@@ -96,7 +99,7 @@ def adaptive_escape(
     work = evaluations(found.evaluations + trials) + Stats(inner_limit_hits=found.hit_limit)
     undefined = ~jnp.isfinite(found.smoothness)
     kind = jnp.select([fell, undefined], [StepKind.PERTURBATION, StepKind.REJECTED], StepKind.NONE)
-    return Step(trial, None, work, kind, undefined, verified=~fell & ~undefined)
+    return Step(trial, None, work, kind, undefined, verified=~(fell | undefined | found.hit_limit))
 
 
 def either(escaping: Array, escape: Step, descent: Step, memory_after_escape: Any) -> Step:
@@ -104,5 +107,4 @@ def either(escaping: Array, escape: Step, descent: Step, memory_after_escape: An
     escape = escape._replace(
         memory=vectors.select(escape.verified, descent.memory, memory_after_escape)
     )
-    escape, descent = (step._replace(work=Stats() + step.work) for step in (escape, descent))
-    return vectors.select(escaping, escape, descent)
+    return vectors.select(escaping, escape, descent)._replace(work=escape.work + descent.work)

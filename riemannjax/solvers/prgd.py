@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import theory
+from riemannjax import roundoff, theory
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
@@ -30,7 +30,7 @@ class PRGD(WithConstants):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is 1e-3
-            times the Hessian's norm. The last test takes up to 30 over that ratio in gradients.
+            times the Hessian's norm. The last test takes up to 15 over that ratio in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)
@@ -62,7 +62,7 @@ class PRGD(WithConstants):
 
         Args:
             smoothness, hessian_lipschitz, radius: ℓ, ρ and b, constants of the pullbacks.
-            cost_gap: f(x₀) − f*; by default ℓ times the squared diameter that the manifold suggests.
+            cost_gap: f(x₀) − f*; by default ℓ(πD)², for the manifold's typical distance D.
             failure_probability: δ.
         """
         return cls()._with(
@@ -139,13 +139,11 @@ class PRGD(WithConstants):
         )
         step = vectors.scale(-step_size, old.grad)
         step = vectors.scale(share_to_boundary(space, vectors.zeros_like(step), step, radius), step)
-        trial = objective.evaluate(
-            objective.manifold.retract(old.x, vectors.select(critical, wandered, step))
-        )
+        step = vectors.select(critical, wandered, step)
+        trial, change = roundoff.try_step(objective, old, step, state.start_scale)
 
-        verified = (
-            critical & trial.finite & ~escape.fell_by(state, trial.value, parameters.decrease / 2)
-        )
+        fell = escape.fell_by(objective, state, step, change, parameters.decrease / 2)
+        verified = critical & trial.finite & ~fell
         kind = jnp.select(
             [verified, critical], [StepKind.NONE, StepKind.PERTURBATION], StepKind.GRADIENT
         )

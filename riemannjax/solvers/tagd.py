@@ -40,8 +40,9 @@ class Accelerating(WithConstants):
     def _assumptions(self, objective: Objective, tol: Any) -> dict[str, Any]:
         if not self._as_printed or tol is None:
             return {}
-        constants: Any = self._smoothness, self._hessian_lipschitz, self._ball_radius(objective)
-        return tagd_step.assumption_a3(*constants, tol=tol)
+        return tagd_step.assumption_a3(
+            self._smoothness, self._hessian_lipschitz, self._ball_radius(objective), tol
+        )
 
     def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
         if self._as_printed:
@@ -82,7 +83,9 @@ class Accelerating(WithConstants):
         )
         undefined = ~outcome.trial.finite | (outcome.run.exit == Exit.NON_FINITE)
         verified = (outcome.kind == StepKind.PERTURBATION) & ~undefined
-        verified &= ~escape.fell_by(state, outcome.trial.value, parameters.decrease / 2)
+        verified &= ~escape.fell_by(
+            objective, state, outcome.step, outcome.change, parameters.decrease / 2
+        )
         kind = jnp.select([verified, undefined], [StepKind.NONE, StepKind.REJECTED], outcome.kind)
         memory = jnp.where(undefined, state.memory + 1, state.memory)
         return Step(outcome.trial, memory, outcome.work, kind, undefined, verified)
@@ -156,7 +159,7 @@ class TAGD(Accelerating):
         radius: Real | None = None,
         universal_constant: Real = 5.0,
     ) -> "TAGD":
-        """Algorithm 3 with parameters (17), (18) and (21). The paper's ε is the `tol` of `minimize`.
+        """Algorithm 3 with parameters (17), (18) and (21). Its ε is the `tol` of `minimize`.
 
         Args:
             smoothness, hessian_lipschitz, radius: ℓ, ρ̂ and b, constants of the pullbacks, such as
@@ -183,7 +186,7 @@ class PTAGD(Accelerating):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
-            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 30
+            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 15
             over the square root of that ratio in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
@@ -214,7 +217,7 @@ class PTAGD(Accelerating):
         """Algorithm 4 with χ from Theorem 6.1. The arguments beyond `TAGD.from_theory`'s are:
 
         Args:
-            cost_gap: Δ_f; by default ℓ times the squared diameter that the manifold suggests.
+            cost_gap: Δ_f; by default ℓ(πD)², for the manifold's typical distance D.
             failure_probability: δ. The result is a second-order point with probability 1 − 2δ.
         """
         return cls()._with(

@@ -1,4 +1,4 @@
-"""Gradient steps from a random perturbation of a critical point, which amplify negative curvature."""
+"""Gradient steps from a perturbed critical point, which amplify negative curvature."""
 
 import math
 from collections.abc import Callable
@@ -51,17 +51,20 @@ def amplify(
 ) -> Amplified:
     """Descend from a random unit vector until negative curvature dominates it, or is ruled out.
 
-    `response(v)` is the change in the pullback's gradient over a short step along the unit vector v,
-    per length, and `noise` its round-off. The iterate is scaled back to that length after each
-    step, so that it neither drowns in round-off nor leaves the region where the cost is quadratic.
+    `response(v)` is the change in the pullback's gradient per length, over a short step along the
+    unit vector v, and `noise` is its round-off. The iterate is scaled back to that length after
+    each step, so that it neither drowns in round-off nor leaves where the cost is quadratic.
     `tolerance` maps the estimate of ℓ to the curvature that must not be missed.
     """
     enough = math.log(math.sqrt(max(space.dim, 1)) / _MISS_PROBABILITY)
 
     def iterate(c: Amplified) -> Amplified:
         ahead = c.direction
+        # Nesterov's momentum for the curvature last seen, which tends to the least eigenvalue.
+        damping = vectors.safe_sqrt(0.8 * c.curvature * vectors.reciprocal(c.smoothness))
         if accelerated:
-            ahead = vectors.subtract(vectors.scale(2, c.direction), c.previous)
+            velocity = vectors.subtract(c.direction, c.previous)
+            ahead = vectors.add_scaled(c.direction, (1 - damping) / (1 + damping), velocity)
         reach = space.norm(ahead)
         probed = vectors.scale(vectors.reciprocal(reach), ahead)
         image = response(probed)
@@ -76,13 +79,16 @@ def amplify(
         length = space.norm(following)
         growth = c.growth + jnp.log(jnp.maximum(length, 0.1))
         rate = 0.8 * relative_tolerance
-        assured = c.assured_growth + jnp.log1p(jnp.sqrt(rate) if accelerated else rate)
+        if accelerated:
+            rate /= jnp.sqrt(damping**2 + rate) + damping
+        assured = c.assured_growth + jnp.log1p(rate)
 
         negative = relative_curvature < -relative_tolerance / 4
         residual = space.norm(vectors.add_scaled(image, -relative_curvature, probed))
-        # A component of negative curvature only grows. So if the whole iterate has shrunk below
-        # what a random start puts into any one direction, there was none.
-        done = (negative & (residual <= -relative_curvature)) | (growth < -enough)
+        # The component along such an eigenvector has grown at least as assured. If the whole
+        # iterate is shorter than that makes of a random start's share, there is none.
+        ruled_out = growth < assured - enough
+        done = (negative & (residual <= -relative_curvature)) | ruled_out
         done |= (assured > 2 * enough) | ~(smoothness > noise)
         inverse = 1 / jnp.maximum(length, 0.1)
         return Amplified(

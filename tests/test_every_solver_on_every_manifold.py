@@ -1,0 +1,78 @@
+"""All manifolds of the contract suite as one product, so that each solver compiles once."""
+
+import functools
+
+import jax
+import pytest
+from manifold_cases import CASES
+from solver_cases import SOLVERS
+from support import assert_close, key
+
+import riemannjax as rj
+from riemannjax.linalg import vectors
+
+pytestmark = pytest.mark.slow
+
+CONSTANT_CURVATURE = ("poincare", "subspace-sphere", "positive", "simplex", "log-euclidean")
+
+
+@functools.cache
+def seeking(*names):
+    """A manifold, a start, a target on it with its velocity, and a cost that is least there."""
+    if len(names) == 1:
+        manifold, embed = CASES[names[0]].build(), CASES[names[0]].embed
+    else:
+        manifold = rj.Product({name: CASES[name].build() for name in names})
+
+        def embed(x):
+            return {name: CASES[name].embed(x[name]) for name in names}
+
+    def cost(x, target):
+        gap = vectors.subtract(embed(x), target)
+        return vectors.dot(gap, gap)
+
+    @jax.jit
+    def draw():
+        x0 = manifold.random_point(key(0))
+        heading = manifold.random_tangent(key(1), x0)
+
+        def target(t):
+            return embed(manifold.retract(x0, vectors.scale(t, heading)))
+
+        return x0, *jax.jvp(target, (0.2,), (1.0,))
+
+    return manifold, embed, cost, *draw()
+
+
+@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+def test_the_target_is_found(solver, x64):
+    groups = [CASES]
+    if isinstance(solver, rj.RAGD):
+        groups = [[name for name, case in CASES.items() if not case.lacks]]
+    if isinstance(solver, rj.GeodesicMapAGD):
+        groups = [[name] for name in CONSTANT_CURVATURE]
+    for names in groups:
+        manifold, embed, cost, x0, target, _ = seeking(*names)
+        solution = rj.minimize(
+            cost, manifold, x0, args=(target,), solver=solver, tol=1e-8, key=key()
+        )
+        assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
+
+
+def test_certify_and_implicit_derivatives(x64):
+    manifold, embed, cost, x0, target, velocity = seeking(*CASES)
+
+    @jax.jit
+    def solve():
+        def projection(t):
+            moved = vectors.add_scaled(target, t, velocity)
+            x = rj.minimize(cost, manifold, x0, args=(moved,), tol=1e-11).x
+            return vectors.dot(embed(x), velocity), x
+
+        slope, x = jax.grad(projection, has_aux=True)(0.0)
+        return slope, rj.certify(cost, manifold, x, args=(target,), key=key())
+
+    slope, certificate = solve()
+    # The target moves along the manifold, so the minimizer moves with it.
+    assert_close(slope, vectors.dot(velocity, velocity), 1e-8)
+    assert certificate.is_minimum and certificate.min_eigenvalue > 0
