@@ -48,9 +48,9 @@ def x64():
     """Asking for this fixture runs a test in float64."""
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
-    """Runs a test in each precision."""
+    """Runs a test in each precision. float32 is the harder, and is the one in the quick suite."""
     return np.dtype(request.param)
 
 

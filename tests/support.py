@@ -11,6 +11,11 @@ import riemannjax as rj
 
 ROOT = Path(__file__).resolve().parents[1]
 
+#: In place of the `dtype` fixture, this puts both precisions in the quick suite.
+both_precisions = pytest.mark.parametrize(
+    "dtype", [np.dtype("float32"), np.dtype("float64")], ids=str
+)
+
 
 def shared_data(name):
     """A public data set from beside the checkout. The test is skipped if it is not there."""

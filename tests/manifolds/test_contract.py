@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from manifold_cases import CASES
-from support import assert_close, by_precision, equations, key, keys
+from support import assert_close, both_precisions, by_precision, equations, key, keys
 
 import riemannjax as rj
 from riemannjax.linalg import vectors
 from riemannjax.linalg.vectors import add_scaled, dot, scale
 
 every_manifold = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# The laws take several seconds to compile, so the quick suite has one manifold of each main family.
+QUICK = ("sphere", "stiefel", "grassmann", "so3", "spd", "hyperbolic", "fixed-rank")
+quick_and_slow_manifolds = pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, id=n, marks=() if n in QUICK else pytest.mark.slow) for n, c in CASES.items()],
+)
 
 
 def stack(*trees):
@@ -146,7 +152,8 @@ def evaluate(laws, case, manifold, dtype):
     return results
 
 
-@every_manifold
+@quick_and_slow_manifolds
+@both_precisions
 def test_laws(case, dtype):
     def laws(*arguments):
         yield from exact_laws(*arguments)

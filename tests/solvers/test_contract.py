@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from solver_cases import SOLVERS
-from support import assert_close, by_precision, equations, key, names, rayleigh, symmetric_with
+from support import (
+    assert_close,
+    both_precisions,
+    by_precision,
+    equations,
+    key,
+    names,
+    rayleigh,
+    symmetric_with,
+)
 
 import riemannjax as rj
 
@@ -71,6 +80,7 @@ def error_of(x):
 
 
 @every_solver
+@both_precisions
 def test_default_settings_in_one_batch(solver, dtype):
     """Bad lanes end with their own status, and harm no other."""
     batch = jax.jit(jax.vmap(functools.partial(solve, solver)))(*as_arrays(*LANES.values()))
@@ -91,7 +101,7 @@ def test_default_settings_in_one_batch(solver, dtype):
 
     for name in ("at the minimizer", "constant", "constant on the manifold"):
         assert status[name] == "CONVERGED", name
-        assert found[name].stats.steps <= (solver.tests_curvature and STEPS_TO_VERIFY), name
+        assert found[name].stats.steps <= int(solver.tests_curvature), name
         assert_close(found[name].x, LANES[name][0], rounding, name)
 
     walled = found["NaN at the minimizer"]
@@ -107,9 +117,6 @@ def test_default_settings_in_one_batch(solver, dtype):
     x = found["two steps"].x.astype(float)
     assert_close(found["two steps"].value, x @ A @ x / 2, rounding)
     assert_close(found["two steps"].grad_norm, np.linalg.norm(A @ x - (x @ A @ x) * x), rounding)
-
-
-STEPS_TO_VERIFY = 1
 
 
 @every_solver

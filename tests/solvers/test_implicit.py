@@ -91,6 +91,7 @@ def test_max_cut_whose_hessian_is_singular(x64):
     assert_close(found, (expected, expected), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_frechet_mean_in_its_points_and_the_curvature(x64):
     places = 2 * np.random.default_rng(0).standard_normal((5, 3))
 

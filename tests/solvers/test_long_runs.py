@@ -72,6 +72,7 @@ for name, solver in {"lbfgs": rj.LBFGS(memory=3), "prgd": rj.PRGD()}.items():
 """
 
 
+@pytest.mark.slow
 def test_orbax_restores_a_state_in_a_new_process(tmp_path):
     for phase in ("save", "restore"):
         subprocess.run([sys.executable, "-c", RESUME, tmp_path, phase], check=True, cwd=ROOT)

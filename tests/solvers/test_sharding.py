@@ -7,15 +7,16 @@ import sys
 import pytest
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = [sys.executable, ROOT / "tests" / "sharded_solves.py"]
 
 
-@pytest.mark.parametrize("mode", ["explicit", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["explicit", "auto"])
 def test_four_devices(mode):
     assert subprocess.run([*SCRIPT, mode], timeout=900).returncode == 0
 
 
-@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

@@ -21,9 +21,11 @@ class Amplified(NamedTuple):
 
     direction: Tangent
     previous: Tangent
-    #: The last unit vector that was probed, and the curvature along it.
+    #: The last unit vector that was probed, the response to it, and the curvature along it.
     probed: Tangent
+    answer: Tangent
     curvature: Array
+    least_curvature: Array
     #: The greatest change in the gradient per length so far: the estimate of ℓ.
     smoothness: Array
     #: The logarithm of the length that the iterate would have without scaling.
@@ -60,17 +62,21 @@ def amplify(
 
     def iterate(c: Amplified) -> Amplified:
         ahead = c.direction
-        # Nesterov's momentum for the curvature last seen, which tends to the least eigenvalue.
-        damping = vectors.safe_sqrt(0.8 * c.curvature * vectors.reciprocal(c.smoothness))
+        # Nesterov's momentum for the least curvature so far.
+        damping = vectors.safe_sqrt(0.8 * c.least_curvature * vectors.reciprocal(c.smoothness))
         if accelerated:
             velocity = vectors.subtract(c.direction, c.previous)
             ahead = vectors.add_scaled(c.direction, (1 - damping) / (1 + damping), velocity)
         reach = space.norm(ahead)
         probed = vectors.scale(vectors.reciprocal(reach), ahead)
-        image = response(probed)
-        size = vectors.norm(image, space.inner)
+        answer = response(probed)
+        # A step that is too long shows as a swing between probes, even while that is a small part
+        # of the iterate.
+        swing = space.norm(vectors.subtract(probed, c.probed))
+        secant = vectors.norm(vectors.subtract(answer, c.answer), space.inner) / swing
+        size = jnp.maximum(vectors.norm(answer, space.inner), jnp.where(swing > 0.05, secant, 0))
         smoothness = jnp.maximum(c.smoothness, size)
-        image = vectors.scale(vectors.reciprocal(smoothness), image)
+        image = vectors.scale(vectors.reciprocal(smoothness), answer)
         relative_curvature = space.inner(probed, image)
         relative_tolerance = tolerance(smoothness) * vectors.reciprocal(smoothness)
 
@@ -90,12 +96,17 @@ def amplify(
         ruled_out = growth < assured - enough
         done = (negative & (residual <= -relative_curvature)) | ruled_out
         done |= (assured > 2 * enough) | ~(smoothness > noise)
+        curvature = relative_curvature * smoothness
         inverse = 1 / jnp.maximum(length, 0.1)
         return Amplified(
             direction=vectors.scale(inverse, following),
             previous=vectors.scale(inverse, c.direction) if accelerated else c.previous,
             probed=probed,
-            curvature=relative_curvature * smoothness,
+            answer=answer,
+            curvature=curvature,
+            least_curvature=jnp.where(
+                c.evaluations > 0, jnp.minimum(c.least_curvature, curvature), curvature
+            ),
             smoothness=smoothness,
             growth=growth,
             assured_growth=assured,
@@ -105,5 +116,6 @@ def amplify(
         )
 
     zero, false = jnp.zeros_like(noise), jnp.bool_(False)
-    first = Amplified(start, start, start, zero, zero, zero, zero, false, false, jnp.int32(0))
+    origin = vectors.zeros_like(start)
+    first = Amplified(start, start, origin, origin, *[zero] * 5, false, false, jnp.int32(0))
     return lax.while_loop(lambda c: active & ~c.done & ~c.hit_limit, iterate, first)
