@@ -90,7 +90,7 @@ def read_g2o(path):
             pairs.append(ids)
             measurements.append(_measurement(row, dimension, reals))
     if not pairs:
-        raise FormatError(f"{path}: expected EDGE_SE2 or EDGE_SE3:QUAT lines, but there are none")
+        raise FormatError(path, 1, "expected EDGE_SE2 or EDGE_SE3:QUAT lines, but there are none")
 
     ids = sorted(first_mention)
     index = {pose: i for i, pose in enumerate(ids)}

@@ -9,7 +9,7 @@ def read_gset(path):
     """The symmetric sparse matrix of weights. Nodes count from 1; repeated edges add up."""
     rows = [row for row in read_rows(path) if row.fields[0] != "c"]
     if not rows:
-        raise FormatError(f"{path}, line 1: expected 'nodes edges', but the file is empty")
+        raise FormatError(path, 1, "expected 'nodes edges', but the file is empty")
     header, *edges = rows
     if len(header.fields) != 2:
         header.fail(f"expected 'nodes edges', got {' '.join(header.fields)!r}")

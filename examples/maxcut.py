@@ -9,7 +9,7 @@ import time
 
 import jax
 import jax.numpy as jnp
-from gset import FormatError, read_gset
+from gset import read_gset
 
 import riemannjax as rj
 
@@ -62,7 +62,7 @@ def main(arguments=None):
             problem = rj.problems.random_maxcut(graph_key, n=800, rank=options.rank)
         else:
             problem = rj.problems.maxcut(read_gset(options.file), options.rank)
-    except (OSError, FormatError, ValueError) as error:
+    except (OSError, ValueError) as error:
         sys.exit(f"error: {error}")
     (adjacency,) = problem.args
     nodes, edges = adjacency.shape[0], int(jnp.count_nonzero(adjacency.data)) // 2

@@ -130,7 +130,7 @@ def _certify(
     manifold = objective.manifold
     x, valid = repaired(manifold, x)
     iterate = objective.evaluate(x)
-    space, hessian = manifold.tangent_space(x), objective.hessian(x)
+    space, hessian = manifold._tangent_space(x), objective.hessian(x)
     start = manifold.random_tangent(key, x)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)

@@ -81,7 +81,7 @@ class Objective(Frozen):
         self._set(manifold=manifold, _args=seal(args), _functions=seal(functions))
 
     @property
-    def has_preconditioner(self) -> bool:
+    def _has_preconditioner(self) -> bool:
         """Whether the user gave one."""
         return "preconditioner" in self._functions
 
@@ -131,13 +131,16 @@ class Objective(Frozen):
         covector = vectors.conjugate(pull_back(vectors.conjugate(ambient))[0])
         return Pulled(value, manifold.to_tangent(x, manifold.dual_to_tangent(x, covector)))
 
-    def hessian(self, x: Point, *, projected: bool = True) -> Operator:
+    def hessian(self, x: Point) -> Operator:
         """The Riemannian Hessian at x, as a function on tangent vectors.
 
         This is the Hessian at 0 of the pullback through the geodesic's Taylor polynomial. The cost
         is linearized here, once, so each product pays for the linear part alone.
-        A caller that projects the results anyway can save a pass with `projected=False`.
         """
+        return self._hessian(x, projected=True)
+
+    def _hessian(self, x: Point, *, projected: bool) -> Operator:
+        """A caller that projects the results anyway saves a pass with `projected=False`."""
         manifold = self.manifold
         if "hvp" in self._functions:
             return lambda v: manifold.to_tangent(x, self._call_like(v, "hvp", x, v))
@@ -160,7 +163,7 @@ class Objective(Frozen):
         return apply
 
     @property
-    def hessian_setup_evals(self) -> tuple[int, int]:
+    def _hessian_setup_evals(self) -> tuple[int, int]:
         """The evaluations of the cost and of the gradient that a call of `hessian` makes."""
         if "hvp" in self._functions:
             return 0, 0
@@ -168,7 +171,7 @@ class Objective(Frozen):
 
     def precondition(self, x: Point, v: Tangent) -> Tangent:
         """The preconditioner at x applied to v; v itself if there is none."""
-        if not self.has_preconditioner:
+        if not self._has_preconditioner:
             return v
         return self.manifold.to_tangent(x, self._call_like(v, "preconditioner", x, v))
 

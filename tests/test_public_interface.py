@@ -3,17 +3,20 @@
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import riemannjax as rj
 
 PINNED = Path(__file__).with_name("public_interface.txt")
+FOR_SOLVERS = {"iterate", "memory", "key", "running"}
 
 
 def signature(function):
     """Names, kinds and defaults. Annotations print differently from one version to the next."""
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    plain = str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    return re.sub(r"<function .*?>", "<function>", plain)
 
 
 def members(cls, described):
@@ -34,6 +37,8 @@ def members(cls, described):
         for name in names
         if not name.startswith("_")
     }
+    if cls is rj.State:  # the rest is pinned as a stored format, not as an interface
+        lines &= {"x", "value", "grad_norm", "tol", "status", "stats", "format"} | FOR_SOLVERS
     bases = [base for base in described if base is not cls and issubclass(cls, base)]
     return sorted(lines.difference(*(members(base, []) for base in bases)))
 

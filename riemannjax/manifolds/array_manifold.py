@@ -85,6 +85,10 @@ class ArrayManifold(Manifold):
             raise TypeError(f"This {type(self).__name__} is real, but {name} is {array.dtype}.")
         return array
 
+    def _point_shapes(self) -> jax.ShapeDtypeStruct:
+        dtype = jnp.result_type(complex if self._is_complex else float)
+        return jax.ShapeDtypeStruct(self._shape, dtype)
+
     def _gaussian(self, key: Array) -> Array:
         return jax.random.normal(key, self._shape, complex if self._is_complex else float)
 

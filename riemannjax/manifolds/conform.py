@@ -13,7 +13,7 @@ from riemannjax.manifolds.manifold import Manifold
 
 def as_point(manifold: Manifold, x: Any, name: str = "x") -> Point:
     """Check the structure and shapes of x, and give its leaves one floating-point precision."""
-    template = jax.eval_shape(lambda: manifold.random_point(jax.random.key(0)))
+    template = manifold._point_shapes()
     return _conform(manifold, template, x, name, None)
 
 

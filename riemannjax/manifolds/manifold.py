@@ -83,7 +83,7 @@ class Manifold(Frozen, abc.ABC):
     def gaussian_tangent(self, key: Array, x: Point) -> Tangent:
         """A tangent vector with independent standard normal coordinates in an orthonormal basis."""
         if self._defines("inner"):
-            return general_metric.gaussian(key, self.tangent_space(x), self.zero_tangent(x))
+            return general_metric.gaussian(key, self._tangent_space(x), self.zero_tangent(x))
         return self.to_tangent(x, standard_normal(key, self.zero_tangent(x)))
 
     def random_tangent(self, key: Array, x: Point) -> Tangent:
@@ -96,7 +96,7 @@ class Manifold(Frozen, abc.ABC):
         """Carry v linearly from the tangent space at x to that at y. The default projects."""
         return self.to_tangent(y, v)
 
-    def tangent_space(self, x: Point) -> vectors.Space:
+    def _tangent_space(self, x: Point) -> vectors.Space:
         """The inner product and the projection at x, for solvers of linear problems."""
         return vectors.Space(
             functools.partial(self.inner, x), functools.partial(self.to_tangent, x), self.dim
@@ -162,8 +162,12 @@ class Manifold(Frozen, abc.ABC):
     def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
         """The tangent vector g with inner(x, g, v) = Re⟨covector, v⟩ for every tangent v."""
         if self._defines("inner"):
-            return general_metric.raise_index(self.tangent_space(x), covector)
+            return general_metric.raise_index(self._tangent_space(x), covector)
         return self.to_tangent(x, covector)
+
+    def _point_shapes(self) -> Any:
+        """The structure of a point, with the shape and default dtype of each array."""
+        return jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
 
     def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
         """x as round-off might leave it: each entry is off by its error times (size + slack)."""

@@ -138,6 +138,9 @@ class Product(Factorwise):
     def dim(self) -> int:
         return sum(factor.dim for factor in self._factors)
 
+    def _point_shapes(self) -> Any:
+        return self._each("_point_shapes")
+
     def _split(self, key: Array) -> Any:
         structure = jax.tree.structure(self.tree, is_leaf=is_manifold)
         return jax.tree.unflatten(structure, list(jax.random.split(key, len(self._factors))))

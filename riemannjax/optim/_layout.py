@@ -111,7 +111,7 @@ def _listed(children: dict[str, Any]) -> str:
 
 def _spread(manifold: Manifold, params: Any, name: str) -> Layout:
     """Give the manifold to every point in `params`, as a prefix's leaf stands for a subtree."""
-    template = jax.eval_shape(lambda: manifold.random_point(jax.random.key(0)))
+    template = manifold._point_shapes()
     point: Any = jax.tree.structure(template)
 
     def is_point(node: Any) -> bool:

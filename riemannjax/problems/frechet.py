@@ -55,7 +55,7 @@ def frechet_mean(manifold: Manifold, points: Any, weights: Any = None) -> Proble
 
 
 def _stacked_points(manifold: Manifold, points: Any) -> Point:
-    template = jax.eval_shape(lambda: manifold.random_point(jax.random.key(0)))
+    template = manifold._point_shapes()
     wanted = jax.tree.map(lambda leaf: f"(count, *{leaf.shape})", template)
     try:
         points = jax.tree.map(lambda _, part: jnp.asarray(part), template, points)

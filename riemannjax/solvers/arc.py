@@ -160,9 +160,9 @@ class ARC(ModelBased):
             return jnp.maximum(theta * length**2, jnp.where(critical, 0, floor))
 
         return CubicModel(
-            space=objective.manifold.tangent_space(state.x),
+            space=objective.manifold._tangent_space(state.x),
             gradient=vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad),
-            hessian=model_based.divided(objective.hessian(state.x, projected=False), unit),
+            hessian=model_based.divided(objective._hessian(state.x, projected=False), unit),
             regularization=regularization,
             tolerance=tolerance,
         )

@@ -123,7 +123,7 @@ class BacktrackingTAGD(WithConstants):
         inner = tagd_step.needs_inner_loop(state, parameters)
         outcome = tagd_step.tangent_space_step(
             objective,
-            state.only_if(admissible),
+            state._only_if(admissible),
             parameters,
             radius=self._ball_radius(objective),
             tol=state.tol,

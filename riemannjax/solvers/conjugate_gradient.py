@@ -38,7 +38,7 @@ class ConjugateGradient(Solver):
 
     def advance(self, objective: Objective, state: State) -> Step:
         manifold, old, memory = objective.manifold, state.iterate, state.memory
-        space = manifold.tangent_space(old.x)
+        space = manifold._tangent_space(old.x)
         gradient = descent.unit_gradient(old)
         uphill = objective.precondition(old.x, gradient)
         steepness = space.inner(gradient, uphill)

@@ -164,7 +164,7 @@ def _run(
         if long is not False:
             # All lanes pay for an inner loop that any lane runs, so they run theirs together.
             steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
-        stepped = take_step(solver, objective, state.only_if(steps))
+        stepped = take_step(solver, objective, state._only_if(steps))
         stepped = stepped._replace(status=jnp.where(steps, stepped.status, state.status))
         if bar is not None:
             bar.update(passes, stepped.stats.steps - first_step, max_steps, stepped)

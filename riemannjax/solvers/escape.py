@@ -52,7 +52,7 @@ def adaptive_escape(
     The step has no memory.
     """
     manifold, old = objective.manifold, state.iterate
-    space = manifold.tangent_space(old.x)
+    space = manifold._tangent_space(old.x)
     typical = jnp.asarray(manifold.typical_distance(old.x), old.value.dtype)
     # Long enough for differences of gradients to clear round-off, and no longer.
     radius = typical * (1e-3 if vectors.is_single(old.x) else 1e-7)

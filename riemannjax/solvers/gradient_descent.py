@@ -54,7 +54,7 @@ def searched_gradient_step(objective: Objective, state: State, curvature: Array)
     """A gradient step by line search. Its memory is the curvature to pass to the next one."""
     old = state.iterate
     heading = vectors.scale(-1, descent.unit_gradient(old))
-    if objective.has_preconditioner:
+    if objective._has_preconditioner:
         heading, _ = descent.normalized(objective, old, objective.precondition(old.x, heading))
     move = descent.search_along(objective, state, heading, curvature=curvature, flatness=0.99)
     return move.as_step(move.curvature, StepKind.GRADIENT)

@@ -69,7 +69,7 @@ def _solve_hessian(
 ) -> Tangent:
     """H⁻¹·right, as a linear operation that JAX can transpose and differentiate again."""
     manifold, hessian = objective.manifold, objective.hessian(x)
-    space = manifold.tangent_space(x)
+    space = manifold._tangent_space(x)
     precondition = functools.partial(objective.precondition, x)
     # Both operators are scaled to about 1, which keeps float32 squares in range.
     probe = space.project(roundoff.fixed_noise(right, 1))

@@ -72,7 +72,7 @@ class LBFGS(Solver):
 
 def _inverse_hessian(objective: Objective, at: Iterate, memory: Memory, v: Tangent) -> Tangent:
     """The two-loop recursion."""
-    space = objective.manifold.tangent_space(at.x)
+    space = objective.manifold._tangent_space(at.x)
 
     def remove(v: Tangent, pair: Pair) -> tuple[Tangent, Array]:
         amount = pair.weight * space.inner(pair.step, v)

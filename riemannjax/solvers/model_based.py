@@ -96,7 +96,7 @@ def try_step(
 
 def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:
     """One linearization, some Hessian products and one trial point."""
-    cost_evals, grad_evals = objective.hessian_setup_evals
+    cost_evals, grad_evals = objective._hessian_setup_evals
     return evaluations(1) + Stats(
         cost_evals=cost_evals, grad_evals=grad_evals, hvp_evals=products, inner_limit_hits=hit_limit
     )

@@ -70,7 +70,7 @@ def multistart(
     """
     stacked = False
     if x0 is not None:
-        template = jax.eval_shape(lambda: manifold.random_point(jax.random.key(0)))
+        template = manifold._point_shapes()
         x0 = jax.tree.map(lambda _, part: jnp.asarray(part), template, x0)
         first, model = (jax.tree.leaves(tree)[0] for tree in (x0, template))
         stacked = first.ndim == model.ndim + 1

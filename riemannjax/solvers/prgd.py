@@ -1,9 +1,7 @@
 """Criscitiello and Boumal, "Efficiently escaping saddle points on manifolds"."""
 
-import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +13,11 @@ from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import escape, printed
 from riemannjax.solvers.gradient_descent import searched_gradient_step
 from riemannjax.solvers.inner.tangent_steps import gradient_steps, share_to_boundary
-from riemannjax.solvers.printed import WithConstants
+from riemannjax.solvers.printed import Perturbed
 from riemannjax.solvers.state import State, Stats, Step, StepKind, evaluations
 
 
-class PRGD(WithConstants):
+class PRGD(Perturbed):
     """Perturbed Riemannian gradient descent. It escapes saddles with gradients alone; needs a key.
 
     While the gradient is large it takes gradient steps. Where it is small, it perturbs the point at
@@ -38,13 +36,6 @@ class PRGD(WithConstants):
     >>> round(float(found.value), 5)
     1.0
     """
-
-    curvature_tol: Real | None = dataclasses.field(default=None, kw_only=True)
-
-    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
-        **WithConstants._ranges,
-        "curvature_tol": {"above": 0},
-    }
 
     @classmethod
     def from_theory(
@@ -73,14 +64,6 @@ class PRGD(WithConstants):
             failure_probability=failure_probability,
         )
 
-    @property
-    def randomized(self) -> bool:
-        return True
-
-    @property
-    def tests_curvature(self) -> bool:
-        return True
-
     def _assumptions(self, objective: Objective, tol: Real | None) -> dict[str, Any]:
         if not self._as_printed or tol is None:
             return {}
@@ -105,10 +88,10 @@ class PRGD(WithConstants):
         critical = state.grad_norm <= state.tol
         if self._as_printed:
             return self._printed_step(objective, state, critical)
-        descent = searched_gradient_step(objective, state.only_if(~critical), state.memory)
+        descent = searched_gradient_step(objective, state._only_if(~critical), state.memory)
         leaving = escape.adaptive_escape(
             objective,
-            state.only_if(critical),
+            state._only_if(critical),
             curvature_tol=self.curvature_tol,
             relative_curvature_tol=1e-3,
             accelerated=False,
@@ -117,7 +100,7 @@ class PRGD(WithConstants):
 
     def _printed_step(self, objective: Objective, state: State, critical: Array) -> Step:
         old, radius = state.iterate, self._ball_radius(objective)
-        space = objective.manifold.tangent_space(old.x)
+        space = objective.manifold._tangent_space(old.x)
         parameters = theory.prgd_parameters(
             smoothness=self._smoothness * 2**state.memory,  # type: ignore[operator]
             hessian_lipschitz=self._hessian_lipschitz,  # type: ignore[arg-type]

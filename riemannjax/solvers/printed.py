@@ -83,6 +83,25 @@ class WithConstants(Solver):
         return self._smoothness * (math.pi * objective.manifold.typical_distance(state.x)) ** 2  # type: ignore[operator]
 
 
+class Perturbed(WithConstants):
+    """One that tests a critical point by perturbing it at random."""
+
+    curvature_tol: Real | None = dataclasses.field(default=None, kw_only=True)
+
+    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
+        **WithConstants._ranges,
+        "curvature_tol": {"above": 0},
+    }
+
+    @property
+    def randomized(self) -> bool:
+        return True
+
+    @property
+    def tests_curvature(self) -> bool:
+        return True
+
+
 def positive_tol(state: State) -> Array:
     """ε. The default tolerance is 0 on a constant cost."""
     return jnp.maximum(state.tol, vectors.tiny(state.tol) ** 0.5)

@@ -92,7 +92,7 @@ class Solver(Frozen, abc.ABC):
         name = type(self).__name__
         if not isinstance(objective, Objective):
             raise TypeError(f"Expected an Objective(cost, manifold), got {objective!r}.")
-        if objective.has_preconditioner and not self.takes_preconditioner:
+        if objective._has_preconditioner and not self.takes_preconditioner:
             raise ValueError(f"{name} takes no preconditioner. TrustRegions does.")
         if key is not None:
             _validate.random_key(key)

@@ -116,7 +116,8 @@ class State(Frozen):
     """A solve between two steps: a pytree of plain arrays.
 
     `x`, `value`, `grad_norm`, `tol`, `status` and `stats` mean what they do in a `Solution`. The
-    status is `RUNNING` until the solve ends. The other fields belong to the solvers.
+    status is `RUNNING` until the solve ends. A solver's `advance` also reads `iterate`, `memory`,
+    `key` and `running`. The other fields are internal.
     """
 
     iterate: Iterate
@@ -150,7 +151,7 @@ class State(Frozen):
         """Whether the solve goes on. Inner loops ask for no steps where it does not."""
         return self.status == Status.RUNNING
 
-    def only_if(self, condition: Array) -> "State":
+    def _only_if(self, condition: Array) -> "State":
         """This state, but not running unless the condition holds: it gates one phase of a step."""
         return self._replace(status=jnp.where(condition, self.status, jnp.int32(Status.STALLED)))
 

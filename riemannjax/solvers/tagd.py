@@ -1,8 +1,6 @@
 """Criscitiello and Boumal, "An accelerated first-order method for non-convex optimization on
 manifolds": TAGD and PTAGD."""
 
-import dataclasses
-from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +13,7 @@ from riemannjax.objective import Iterate, Objective, Pulled
 from riemannjax.solvers import escape, printed, tagd_step
 from riemannjax.solvers.inner.fitted_momentum import fitted_momentum_steps
 from riemannjax.solvers.inner.tangent_steps import Exit
-from riemannjax.solvers.printed import WithConstants
+from riemannjax.solvers.printed import Perturbed, WithConstants
 from riemannjax.solvers.state import State, Step, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
 
@@ -100,7 +98,7 @@ class Accelerating(WithConstants):
             return Pulled((value - old.value) * inverse, vectors.scale(inverse, grad))
 
         run = fitted_momentum_steps(
-            manifold.tangent_space(old.x),
+            manifold._tangent_space(old.x),
             pullback,
             vectors.scale(inverse, old.grad),
             memory.momentum,
@@ -177,7 +175,7 @@ class TAGD(Accelerating):
         return (self._printed_step if self._as_printed else self._adaptive_step)(objective, state)
 
 
-class PTAGD(Accelerating):
+class PTAGD(Perturbed, Accelerating):
     """TAGD with random perturbations, which escapes saddles with gradients alone. It needs a key.
 
     Where the gradient is small it perturbs the point and takes momentum steps from there. If the
@@ -195,13 +193,6 @@ class PTAGD(Accelerating):
     >>> round(float(found.value), 5)
     1.0
     """
-
-    curvature_tol: Real | None = dataclasses.field(default=None, kw_only=True)
-
-    _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
-        **WithConstants._ranges,
-        "curvature_tol": {"above": 0},
-    }
 
     @classmethod
     def from_theory(
@@ -229,22 +220,14 @@ class PTAGD(Accelerating):
             universal_constant=universal_constant,
         )
 
-    @property
-    def randomized(self) -> bool:
-        return True
-
-    @property
-    def tests_curvature(self) -> bool:
-        return True
-
     def advance(self, objective: Objective, state: State) -> Step:
         if self._as_printed:
             return self._printed_step(objective, state)
         critical = state.grad_norm <= state.tol
-        descent = self._adaptive_step(objective, state.only_if(~critical))
+        descent = self._adaptive_step(objective, state._only_if(~critical))
         leaving = escape.adaptive_escape(
             objective,
-            state.only_if(critical),
+            state._only_if(critical),
             curvature_tol=self.curvature_tol,
             relative_curvature_tol=1e-3 if vectors.is_single(state.x) else 1e-5,
             accelerated=True,

@@ -59,7 +59,7 @@ def tangent_space_step(
         small_gradient=jnp.where(perturbed, -1, tol / 2),
         margin=roundoff.value_noise(old),
     )
-    space = objective.manifold.tangent_space(old.x)
+    space = objective.manifold._tangent_space(old.x)
     pullback = functools.partial(objective.evaluate_pullback, old.x)
     run = accelerated_steps(space, pullback, start, settings, test_step_size=test_step_size)
     step = vectors.select(inner, run.s, vectors.scale(-parameters.step_size, old.grad))

@@ -58,7 +58,7 @@ class TrustRegions(ModelBased):
     def advance(self, objective: Objective, state: State) -> Step:
         memory: Memory = state.memory
         peak = jnp.maximum(memory.peak_grad_norm, state.grad_norm)
-        hessian = objective.hessian(state.x, projected=False)
+        hessian = objective._hessian(state.x, projected=False)
         critical = state.grad_norm <= state.tol
         inner = self._subproblem(objective, state, hessian, peak, state.running & ~critical)
         step, promised = inner.step, inner.model_value * state.grad_norm
@@ -66,7 +66,7 @@ class TrustRegions(ModelBased):
         escaping = jnp.bool_(False)
 
         if self.second_order:
-            space = objective.manifold.tangent_space(state.x)
+            space = objective.manifold._tangent_space(state.x)
             descent = find_negative_curvature(
                 space,
                 hessian,
@@ -103,10 +103,10 @@ class TrustRegions(ModelBased):
         self, objective: Objective, state: State, hessian: Operator, peak: Array, active: Array
     ) -> TruncatedStep:
         """Minimize the model divided by the gradient norm."""
-        space = objective.manifold.tangent_space(state.x)
+        space = objective.manifold._tangent_space(state.x)
         gradient = vectors.scale(vectors.reciprocal(state.grad_norm), state.iterate.grad)
         precondition = None
-        if objective.has_preconditioner:
+        if objective._has_preconditioner:
             # Scaled so that the ball's norm is the Riemannian one along the first direction. The
             # radius then keeps its meaning, whatever the preconditioner's size.
             apply = functools.partial(objective.precondition, state.x)

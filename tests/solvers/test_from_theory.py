@@ -123,7 +123,7 @@ def test_backtracking_from_guesses_a_thousand_times_too_small(x64):
 def tss(x, settings):
     pullback = functools.partial(OBJECTIVE.evaluate_pullback, x)
     return accelerated_steps(
-        SPHERE.tangent_space(x), pullback, 0 * x, settings, test_step_size=False
+        SPHERE._tangent_space(x), pullback, 0 * x, settings, test_step_size=False
     )
 
 
@@ -167,7 +167,7 @@ def test_capped_momentum(x64):
     pullback = functools.partial(OBJECTIVE.evaluate_pullback, x)
     settings = settings_of(p, p.T)._replace(small_gradient=-1.0)
     run = accelerated_steps(
-        SPHERE.tangent_space(x), pullback, start, settings, test_step_size=False
+        SPHERE._tangent_space(x), pullback, start, settings, test_step_size=False
     )
     assert "capped" in events
     assert_close(run.s, s, 1e-12)
