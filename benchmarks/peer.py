@@ -46,7 +46,15 @@ def jitted_derivatives(problem):
         grad,
         lambda x, v, args: jax.jvp(lambda x: grad(x, args), (x,), (v,))[1],
     )
-    return [lambda *a, f=f: np.asarray(f(*a, problem.args)) for f in map(jax.jit, functions)]
+
+    def with_data(function):
+        return lambda *arrays: np.asarray(function(*arrays, problem.args))
+
+    return [with_data(jax.jit(function)) for function in functions]
+
+
+def transposed(function):
+    return lambda *arrays: np.transpose(function(*(array.T for array in arrays)))
 
 
 def runners(problem, x0, by_hand, tol):
@@ -55,7 +63,7 @@ def runners(problem, x0, by_hand, tol):
     functions = by_hand or jitted_derivatives(problem)
     start = list(map(np.asarray, x0)) if isinstance(x0, tuple) else np.asarray(x0)
     if isinstance(problem.manifold, rj.Oblique):
-        functions = [lambda *a, f=f: np.transpose(f(*(x.T for x in a))) for f in functions]
+        functions = map(transposed, functions)
         start = start.T
     cost, grad, hessian = map(pymanopt.function.numpy(manifold), functions)
     theirs = pymanopt.Problem(manifold, cost, euclidean_gradient=grad, euclidean_hessian=hessian)
