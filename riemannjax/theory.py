@@ -33,10 +33,10 @@ def pullback_constants(
     """
     smoothness = _validate.real("smoothness", smoothness, above=0)
     hessian_lipschitz = _validate.real("hessian_lipschitz", hessian_lipschitz, least=0)
-    curvature: Any = _curvature(manifold)
+    root: Any = _curvature(manifold) ** 0.5
     return {
         "smoothness": 2 * smoothness,
-        "hessian_lipschitz": curvature**0.5 * smoothness + hessian_lipschitz,
+        "hessian_lipschitz": root * smoothness + hessian_lipschitz,
         "radius": _ball_radius(manifold),
     }
 

@@ -117,5 +117,7 @@ def amplify(
 
     zero, false = jnp.zeros_like(noise), jnp.bool_(False)
     origin = vectors.zeros_like(start)
-    first = Amplified(start, start, origin, origin, *[zero] * 5, false, false, jnp.int32(0))
+    first = Amplified(
+        start, start, origin, origin, zero, zero, zero, zero, zero, false, false, jnp.int32(0)
+    )
     return lax.while_loop(lambda c: active & ~c.done & ~c.hit_limit, iterate, first)
