@@ -25,3 +25,12 @@ class Traced(Frozen):
     def __call__(self, *inputs: Any) -> Any:
         outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.output_structure, outputs)
+
+    def outputs_that_vary(self) -> Any:
+        """A tree like the output, with False where a leaf cannot depend on the inputs."""
+        varying = set(map(id, self.jaxpr.invars))
+        for equation in self.jaxpr.eqns:
+            if not varying.isdisjoint(map(id, equation.invars)):
+                varying.update(map(id, equation.outvars))
+        flags = [id(output) in varying for output in self.jaxpr.outvars]
+        return jax.tree.unflatten(self.output_structure, flags)

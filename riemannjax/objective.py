@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax._linearization import Linearization, linearizing
 from riemannjax._pytree import Frozen, seal, unseal
 from riemannjax._traced import Traced
 from riemannjax._types import Ambient, Cost, Operator, Point, Tangent
@@ -25,6 +26,8 @@ class Iterate(Frozen):
     #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value`
     #: and x are.
     value_scale: Array
+    #: Kept only inside the loop of `minimize`, for solvers that use the Hessian.
+    _linearization: Linearization | None = None
 
     @property
     def finite(self) -> Array:
@@ -101,13 +104,18 @@ class Objective(Frozen):
 
     def _evaluate(self, x: Point, error: Any = None) -> Iterate:
         """`error` holds relative errors to put on the Euclidean gradient, to mimic round-off."""
+        linearization = None
         if "grad" in self._functions:
             value = self.value(x)
             grad = self._call_like(self.manifold.zero_tangent(x), "grad", x)
             # The Euclidean gradient is unknown; the cost's size must stand in for it.
             value_scale = jnp.where(vectors.all_finite(x), 2 * jnp.abs(value), jnp.nan)
         else:
-            value, ambient = self._value_and_ambient_grad(x)
+            if self._keeps_linearization:
+                value, linearization = self._call("linearize", x)
+                ambient = linearization.grad
+            else:
+                value, ambient = self._value_and_ambient_grad(x)
             sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
             value_scale = jnp.abs(value) + sensitivity
             if error is not None:
@@ -115,7 +123,7 @@ class Objective(Frozen):
             grad = self.manifold.dual_to_tangent(x, self._pull_back(x, ambient))
         # Near a critical point, what one projection leaves is as large as the gradient itself.
         grad = self.manifold.to_tangent(x, grad)
-        return Iterate(x, value, grad, self.manifold.norm(x, grad), value_scale)
+        return Iterate(x, value, grad, self.manifold.norm(x, grad), value_scale, linearization)
 
     @jax.jit
     def evaluate_pullback(self, x: Point, s: Tangent) -> Pulled:
@@ -139,19 +147,19 @@ class Objective(Frozen):
         """
         return self._hessian(x, projected=True)
 
-    def _hessian(self, x: Point, *, projected: bool) -> Operator:
+    def _hessian(self, x: Point, *, projected: bool, kept: Linearization | None = None) -> Operator:
         """A caller that projects the results anyway saves a pass with `projected=False`."""
         manifold = self.manifold
         if "hvp" in self._functions:
             return lambda v: manifold.to_tangent(x, self._call_like(v, "hvp", x, v))
 
-        if "euclidean_hvp" in self._functions:
+        if kept is not None:
+            ambient, ambient_hessian = kept.grad, kept.hessian
+        elif "euclidean_hvp" in self._functions:
             ambient = self._ambient_grad(x)
-
-            def ambient_hessian(v: Ambient) -> Ambient:
-                return self._call_like(x, "euclidean_hvp", x, v)
+            ambient_hessian = functools.partial(self._call_like, x, "euclidean_hvp", x)
         else:
-            ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)  # type: ignore[assignment]
+            ambient, ambient_hessian = jax.linearize(self._ambient_grad, x)
 
         curvature = manifold._curvature_term(x, ambient)
 
@@ -164,8 +172,8 @@ class Objective(Frozen):
 
     @property
     def _hessian_setup_evals(self) -> tuple[int, int]:
-        """The evaluations of the cost and of the gradient that a call of `hessian` makes."""
-        if "hvp" in self._functions:
+        """The evaluations of the cost and of the gradient that a step spends on its Hessian."""
+        if "hvp" in self._functions or self._keeps_linearization:
             return 0, 0
         return int("euclidean_grad" not in self._functions), 1
 
@@ -190,6 +198,17 @@ class Objective(Frozen):
             for name in self._functions
         }
         return self._replace(_args=(), _functions=functions)
+
+    def _keeping_linearization(self, x: Point) -> "Objective":
+        """After `_without_closures`: an objective whose iterates are ready for Hessian products."""
+        if self._functions.keys() - {"cost", "preconditioner"}:
+            return self
+        linearize = linearizing(self._value_and_ambient_grad, x)
+        return self._replace(_functions=self._functions | {"linearize": linearize})
+
+    @property
+    def _keeps_linearization(self) -> bool:
+        return "linearize" in self._functions
 
     def _call(self, name: str, *arguments: Any) -> Any:
         return unseal(self._functions[name])(*arguments, *unseal(self._args))

@@ -66,6 +66,7 @@ def convergence(
             (line,) = ax.plot(places[taken], lane_heights[taken], ".-", markersize=3, **style)
             style |= {"label": None, "color": line.get_color()}  # type: ignore[dict-item]
     ax.set(xlabel=_X_LABELS[x], ylabel=_Y_LABELS[y], yscale="log" if y == "grad_norm" else "linear")
+    ax.locator_params("x", integer=True)
     if isinstance(solutions, Mapping):
         ax.legend()
     return ax

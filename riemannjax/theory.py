@@ -33,17 +33,18 @@ def pullback_constants(
     """
     smoothness = _validate.real("smoothness", smoothness, above=0)
     hessian_lipschitz = _validate.real("hessian_lipschitz", hessian_lipschitz, least=0)
-    root: Any = _curvature(manifold) ** 0.5
+    curvature = _curvature(manifold)
     return {
         "smoothness": 2 * smoothness,
-        "hessian_lipschitz": root * smoothness + hessian_lipschitz,
+        "hessian_lipschitz": curvature**0.5 * smoothness + hessian_lipschitz,
         "radius": _ball_radius(manifold),
     }
 
 
 def _curvature(manifold: Manifold) -> Real:
     lower, upper = manifold.curvature_bounds
-    return (abs(lower + upper) + upper - lower) / 2  # max(|lower|, |upper|), traced or not
+    twice_middle: Any = lower + upper
+    return (abs(twice_middle) + upper - lower) / 2  # max(|lower|, |upper|), traced or not
 
 
 def _ball_radius(manifold: Manifold) -> Real:

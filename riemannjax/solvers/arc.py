@@ -162,7 +162,7 @@ class ARC(ModelBased):
         return CubicModel(
             space=objective.manifold._tangent_space(state.x),
             gradient=vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad),
-            hessian=model_based.divided(objective._hessian(state.x, projected=False), unit),
+            hessian=model_based.divided(model_based.hessian(objective, state), unit),
             regularization=regularization,
             tolerance=tolerance,
         )

@@ -127,6 +127,8 @@ def _solve(
     solver, frozen, x0, tol = lax.stop_gradient(
         (vectors.cast_floats(solver, vectors.real_dtype(x)), objective, x0, tol)
     )
+    if solver._uses_hessian:
+        frozen = frozen._keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     bar = ProgressBar(type(solver).__name__) if progress else None
     state, history = _run(
@@ -166,6 +168,8 @@ def _run(
             steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
         stepped = take_step(solver, objective, state._only_if(steps))
         stepped = stepped._replace(status=jnp.where(steps, stepped.status, state.status))
+        if (kept := stepped.iterate._linearization) is not None:
+            stepped = stepped._linearized(kept.with_data_of(state.iterate._linearization))
         if bar is not None:
             bar.update(passes, stepped.stats.steps - first_step, max_steps, stepped)
         return stepped, record(history, stepped), passes + 1
@@ -180,4 +184,4 @@ def _run(
     )
     if bar is not None:
         bar.close(state.stats.steps - first_step, state)
-    return state, history
+    return state._linearized(None), history

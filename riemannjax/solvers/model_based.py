@@ -28,6 +28,7 @@ class ModelBased(Solver):
     max_inner_steps: int | Array | None = dataclasses.field(default=None, kw_only=True)
 
     default_max_steps: ClassVar[int] = 1000
+    _uses_hessian: ClassVar[bool] = True
     _patience: ClassVar[Patience] = Patience(negligible=3, drowned=12, other=100)
     _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {"curvature_tol": {"least": 0}}
 
@@ -76,6 +77,11 @@ def relative_residual_tol(objective: Objective, state: State, peak_grad_norm: Ar
     return jnp.maximum(jnp.clip(superlinear, epsilon**0.5, 0.3), jnp.minimum(enough, 0.5))
 
 
+def hessian(objective: Objective, state: State) -> Operator:
+    """The Hessian at the iterate. Its results have a normal part, which inner solvers remove."""
+    return objective._hessian(state.x, projected=False, kept=state.iterate._linearization)
+
+
 def divided(operator: Operator, unit: Array) -> Operator:
     """The operator over `unit`. Subproblems are scaled so that float32 squares stay in range."""
     inverse = vectors.reciprocal(unit)
@@ -95,7 +101,7 @@ def try_step(
 
 
 def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:
-    """One linearization, some Hessian products and one trial point."""
+    """One trial point, some Hessian products, and a linearization unless the last one was kept."""
     cost_evals, grad_evals = objective._hessian_setup_evals
     return evaluations(1) + Stats(
         cost_evals=cost_evals, grad_evals=grad_evals, hvp_evals=products, inner_limit_hits=hit_limit

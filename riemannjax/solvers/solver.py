@@ -40,6 +40,7 @@ class Solver(Frozen, abc.ABC):
 
     default_max_steps: ClassVar[int] = 10_000
     takes_preconditioner: ClassVar[bool] = False
+    _uses_hessian: ClassVar[bool] = False
     _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400)
     #: The range of each real setting, as keywords of `_validate.real`.
     _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {}
@@ -193,6 +194,9 @@ def _resume(solver: Solver, objective: Objective, state: State, tol: Real | None
             f"This state was not made by {solver!r}. Pass the solver that made it, or start "
             "afresh from state.x."
         )
+    if objective._keeps_linearization:
+        state = state._linearized(objective.evaluate(state.x)._linearization)
+        state = state._replace(stats=state.stats + evaluations(1))
     if tol is None:
         return state
     tolerance = jnp.asarray(tol, state.tol.dtype)

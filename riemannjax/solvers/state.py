@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax._linearization import Linearization
 from riemannjax._pytree import Frozen
 from riemannjax._types import Point
 from riemannjax.objective import Iterate
@@ -154,6 +155,9 @@ class State(Frozen):
     def _only_if(self, condition: Array) -> "State":
         """This state, but not running unless the condition holds: it gates one phase of a step."""
         return self._replace(status=jnp.where(condition, self.status, jnp.int32(Status.STALLED)))
+
+    def _linearized(self, linearization: Linearization | None) -> "State":
+        return self._replace(iterate=self.iterate._replace(_linearization=linearization))
 
     @property
     def key(self) -> Array:

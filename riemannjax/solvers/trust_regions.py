@@ -58,7 +58,7 @@ class TrustRegions(ModelBased):
     def advance(self, objective: Objective, state: State) -> Step:
         memory: Memory = state.memory
         peak = jnp.maximum(memory.peak_grad_norm, state.grad_norm)
-        hessian = objective._hessian(state.x, projected=False)
+        hessian = model_based.hessian(objective, state)
         critical = state.grad_norm <= state.tol
         inner = self._subproblem(objective, state, hessian, peak, state.running & ~critical)
         step, promised = inner.step, inner.model_value * state.grad_norm
