@@ -30,7 +30,8 @@ _MAX_TURNS = 10
 
 class Memory(NamedTuple):
     regularization: Array
-    peak_grad_norm: Array
+    #: That of the last trial.
+    nonlinearity: Array
 
 
 class ARC(ModelBased):
@@ -78,7 +79,7 @@ class ARC(ModelBased):
 
         Args:
             inner_accuracy: θ. A subproblem ends once ‖∇m(s)‖ <= θ‖s‖², or is below half of `tol`.
-            initial_regularization: ς₀; by default 100 over the first radius of `TrustRegions`.
+            initial_regularization: ς₀; by default 100 over an eighth of the typical distance.
             min_regularization: ς_min.
             settings: the arguments of the plain constructor.
         """
@@ -103,16 +104,15 @@ class ARC(ModelBased):
             # On a linear cost this makes the first step as long as that of trust regions.
             regularization = start.grad_norm / length**2
         else:
-            regularization = 100 / length if self._initial is None else jnp.asarray(self._initial)
-        return Memory(regularization.astype(length.dtype), start.grad_norm)
+            regularization = 400 / length if self._initial is None else jnp.asarray(self._initial)
+        return Memory(regularization.astype(length.dtype), jnp.full_like(length, jnp.inf))
 
     def advance(self, objective: Objective, state: State) -> Step:
-        peak = jnp.maximum(state.memory.peak_grad_norm, state.grad_norm)
         critical = state.grad_norm <= state.tol
         # The model is divided by `unit`. A gradient that meets the tolerance counts as zero, and
         # then no square can leave float32's range.
         unit = jnp.where(critical, 1, state.grad_norm)
-        model = self._model(objective, state, unit, critical, peak)
+        model = self._model(objective, state, unit, critical)
         space, limit = model.space, self._inner_limit(model.space.dim)
         active = state.running & ~critical
 
@@ -133,7 +133,10 @@ class ARC(ModelBased):
         step = space.project(inner.step)
         # The denominator of (4) is the decrease of the quadratic model.
         promised = space.inner(step, vectors.add_scaled(model.gradient, 0.5, inner.image))
-        trial, share = model_based.try_step(objective, state, step, promised * unit)
+        predicted_grad = space.project(vectors.add(model.gradient, inner.image))
+        trial, share, nonlinearity = model_based.try_step(
+            objective, state, step, promised * unit, predicted_grad
+        )
         stays = critical & ~turned
         kind = jnp.select(
             [stays, share < ACCEPTANCE, turned],
@@ -142,20 +145,19 @@ class ARC(ModelBased):
         )
         regularization = unit * self._updated(regularization, share, promised, space.norm(step))
         floor = vectors.tiny(unit) if self._least is None else self._least
-        memory = Memory(jnp.maximum(regularization, floor), peak)
+        memory = Memory(jnp.maximum(regularization, floor), nonlinearity)
         work = model_based.work_of_step(objective, inner.products, ~inner.solved | unresolved)
         return Step(trial, memory, work, kind, verified=stays & ~unresolved)
 
     def _model(
-        self, objective: Objective, state: State, unit: Array, critical: Array, peak: Array
+        self, objective: Objective, state: State, unit: Array, critical: Array
     ) -> CubicModel:
         regularization = jnp.maximum(state.memory.regularization / unit, vectors.tiny(unit) ** 0.5)
-        if self._theta is None:
-            floor = model_based.relative_residual_tol(objective, state, peak)
-        else:
-            floor = jnp.maximum(0.5 * state.tol / unit, 10 * vectors.epsilon(unit))
+        useful = model_based.residual_tolerance(objective, state)
+        least = jnp.maximum(0.5 * state.tol / unit, 10 * vectors.epsilon(unit))
 
         def tolerance(length: Array) -> Array:
+            floor = useful(length**2) if self._theta is None else least
             theta = self._accuracy(regularization, unit)
             return jnp.maximum(theta * length**2, jnp.where(critical, 0, floor))
 

@@ -1,8 +1,8 @@
 """What trust regions and cubic regularization share: both minimize a model, then test the step."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,22 +59,24 @@ class ModelBased(Solver):
 
 def first_step_length(objective: Objective, iterate: Iterate) -> Array:
     """A length at which to try a step, before anything is known of the cost."""
-    return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 8, iterate.value.dtype)
+    return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 2, iterate.value.dtype)
 
 
-def relative_residual_tol(objective: Objective, state: State, peak_grad_norm: Array) -> Array:
-    """How far to solve the subproblem, as a share of the gradient norm.
+def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], Array]:
+    """How far to solve the subproblem, as a share of the gradient norm, given ‖s‖².
 
-    It shrinks with the gradient, for superlinear convergence, but only as its cube root: where
-    symmetry makes the Hessian singular, a faster rate costs many times the products. It never asks
-    for much more than the tolerance. Nor does it fit the gradient's round-off, which would send
-    the step far along flat directions.
+    The model misses the gradient at the end of a step s by about `nonlinearity`·‖s‖², and a smaller
+    residual would be wasted. Stopping there converges quadratically, solves a quadratic cost in one
+    go, and ends early where symmetry lets the step drift along flat directions. It never asks for
+    much more than the tolerance, nor fits the gradient's round-off.
     """
-    epsilon = vectors.epsilon(state.value)
-    superlinear = jnp.cbrt(state.grad_norm * vectors.reciprocal(peak_grad_norm))
+    unit = vectors.reciprocal(state.grad_norm)
     noise = roundoff.gradient_noise(objective, state.iterate)
-    enough = jnp.maximum(state.tol / 2, noise) * vectors.reciprocal(state.grad_norm)
-    return jnp.maximum(jnp.clip(superlinear, epsilon**0.5, 0.3), jnp.minimum(enough, 0.5))
+    enough = jnp.maximum(state.tol / 2, noise) * unit
+    least = jnp.clip(enough, vectors.epsilon(state.value) ** 0.5, 0.5)
+    # On the benchmark problems, factors from 1.5 to 10 do about equally well.
+    miss = 3 * state.memory.nonlinearity * unit
+    return lambda squared_length: jnp.maximum(jnp.fmin(miss * squared_length, 0.3), least)
 
 
 def hessian(objective: Objective, state: State) -> Operator:
@@ -88,16 +90,35 @@ def divided(operator: Operator, unit: Array) -> Operator:
     return lambda v: vectors.scale(inverse, operator(v))
 
 
-def try_step(
-    objective: Objective, state: State, step: Tangent, promised_change: Array
-) -> tuple[Iterate, Array]:
-    """Evaluate the end of a step. Also return the share of the promised decrease that came true.
+class Trial(NamedTuple):
+    """The end of a step, and how well the model foresaw it."""
 
-    The share is −∞ at a non-finite point, or if nothing was promised.
-    """
-    trial, change = roundoff.try_step(objective, state.iterate, step, state.start_scale)
-    share = change / jnp.where(promised_change < 0, promised_change, -1)
-    return trial, jnp.where((promised_change < 0) & ~jnp.isnan(share), share, -jnp.inf)
+    iterate: Iterate
+    #: The share of the promised decrease that came true. It is −∞ at a non-finite point, or if
+    #: nothing was promised.
+    share: Array
+    #: The error in the predicted gradient over ‖s‖²; infinite if unknown.
+    nonlinearity: Array
+
+
+def try_step(
+    objective: Objective, state: State, step: Tangent, promised: Array, predicted_grad: Tangent
+) -> Trial:
+    """Evaluate the end of a step. `predicted_grad` is g + Hs, divided by the gradient norm."""
+    old, manifold = state.iterate, objective.manifold
+    space = manifold._tangent_space(old.x)
+    new = objective.evaluate(manifold.retract(old.x, step))
+    new_grad = manifold.transport(new.x, old.x, new.grad)
+    slopes = space.inner(old.grad, step), space.inner(new_grad, step)
+    change = roundoff.cost_change(old, new, state.start_scale, *slopes)
+    share = change / jnp.where(promised < 0, promised, -1)
+    error = vectors.add_scaled(predicted_grad, -vectors.reciprocal(old.grad_norm), new_grad)
+    nonlinearity = old.grad_norm * space.norm(error) / space.inner(step, step)
+    return Trial(
+        new,
+        jnp.where((promised < 0) & ~jnp.isnan(share), share, -jnp.inf),
+        jnp.where((old.grad_norm > state.tol) & (nonlinearity >= 0), nonlinearity, jnp.inf),
+    )
 
 
 def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:

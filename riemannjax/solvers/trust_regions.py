@@ -23,7 +23,8 @@ class Memory(NamedTuple):
     radius: Array
     #: The length of the next step along negative curvature.
     escape_length: Array
-    peak_grad_norm: Array
+    #: That of the last trial.
+    nonlinearity: Array
 
 
 class TrustRegions(ModelBased):
@@ -39,7 +40,7 @@ class TrustRegions(ModelBased):
             `certify`.
         max_inner_steps: the limit on Hessian products in one subproblem. The default is twice the
             dimension plus 10, and at most 10,000.
-        initial_radius: an eighth of the manifold's typical distance by default.
+        initial_radius: half of the manifold's typical distance by default.
     """
 
     initial_radius: Real | None = dataclasses.field(default=None, kw_only=True)
@@ -53,14 +54,13 @@ class TrustRegions(ModelBased):
     def init_memory(self, objective: Objective, start: Iterate) -> Memory:
         length = model_based.first_step_length(objective, start)
         radius = length if self.initial_radius is None else self.initial_radius
-        return Memory(jnp.asarray(radius, length.dtype), length, start.grad_norm)
+        return Memory(jnp.asarray(radius, length.dtype), length, jnp.full_like(length, jnp.inf))
 
     def advance(self, objective: Objective, state: State) -> Step:
         memory: Memory = state.memory
-        peak = jnp.maximum(memory.peak_grad_norm, state.grad_norm)
         hessian = model_based.hessian(objective, state)
         critical = state.grad_norm <= state.tol
-        inner = self._subproblem(objective, state, hessian, peak, state.running & ~critical)
+        inner = self._subproblem(objective, state, hessian, state.running & ~critical)
         step, promised = inner.step, inner.model_value * state.grad_norm
         products, hit_limit = inner.products, inner.hit_limit
         escaping = jnp.bool_(False)
@@ -84,7 +84,9 @@ class TrustRegions(ModelBased):
             promised = jnp.where(escaping, -gain, promised)
             products, hit_limit = products + descent.products, hit_limit | descent.failed
 
-        trial, share = model_based.try_step(objective, state, step, promised)
+        trial, share, nonlinearity = model_based.try_step(
+            objective, state, step, promised, inner.residual
+        )
         accepted = share >= ACCEPTANCE
         grown = jnp.where((share > 0.75) & inner.on_boundary, 2 * memory.radius, memory.radius)
         radius = jnp.where(share < 0.25, jnp.fmin(inner.length, memory.radius) / 4, grown)
@@ -95,12 +97,12 @@ class TrustRegions(ModelBased):
             StepKind.NEWTON,
         )
         escape_length = jnp.where(escaping & ~accepted, 0.25, 1) * memory.escape_length
-        memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, peak)
+        memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
         work = model_based.work_of_step(objective, products, hit_limit)
         return Step(trial, memory, work, kind, verified=stays & ~hit_limit)
 
     def _subproblem(
-        self, objective: Objective, state: State, hessian: Operator, peak: Array, active: Array
+        self, objective: Objective, state: State, hessian: Operator, active: Array
     ) -> TruncatedStep:
         """Minimize the model divided by the gradient norm."""
         space = objective.manifold._tangent_space(state.x)
@@ -120,7 +122,7 @@ class TrustRegions(ModelBased):
             model_based.divided(hessian, state.grad_norm),
             precondition,
             radius=state.memory.radius,
-            residual_tol=model_based.relative_residual_tol(objective, state, peak),
+            residual_tol=model_based.residual_tolerance(objective, state),
             max_steps=self._inner_limit(space.dim),
             active=active,
         )

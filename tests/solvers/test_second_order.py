@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
@@ -80,7 +81,7 @@ def test_truncated_cg(x64):
             lambda v: h @ v,
             lambda v: v / weights,
             radius=radius,
-            residual_tol=1e-10,
+            residual_tol=lambda _: 1e-10,
             max_steps=50,
             active=True,
         )
@@ -206,3 +207,40 @@ def test_a_failed_test_of_curvature_is_not_convergence(method):
         cost, rj.Euclidean(2), [0, 0], solver=method(second_order=True), key=key()
     )
     assert names(solution.status) == ["STALLED"] and solution.stats.inner_limit_hits > 0
+
+
+@pytest.mark.parametrize("solver", [rj.TrustRegions(), rj.ARC("cg")])
+def test_a_step_takes_one_gradient_and_follows_the_stepped_solver(solver, x64):
+    """`step` linearizes anew, so it checks the linearization that `minimize` keeps."""
+
+    def cost(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    x0 = np.array([-1.2, 1, -0.5])
+    solution = rj.minimize(cost, rj.Euclidean(3), x0, solver=solver, tol=0, max_steps=15)
+    assert solution.stats.rejected_steps > 0 and solution.stats.grad_evals == 16
+    objective = rj.Objective(cost, rj.Euclidean(3))
+    state = solver.init(objective, x0, tol=0)
+    for _ in range(15):
+        state = solver.step(objective, state)
+    assert_close(solution.x, state.x, 1e-9)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_starts_share_the_data(wrap):
+    a, sphere = jnp.asarray(symmetric_with(np.arange(600))[0]), rj.Sphere(600)
+    cost = wrap(lambda x, a: jnp.sum(jnp.tanh(a @ x)))
+    solve = jax.vmap(lambda x0, a: rj.minimize(cost, sphere, x0, args=(a,)), (0, None))
+    memory = jax.jit(solve).lower(jnp.eye(8, 600), a).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1.5 * a.nbytes
+
+
+def test_a_quadratic_takes_little_more_than_one_run_of_conjugate_gradients(x64):
+    a, _ = symmetric_with(np.linspace(1, 300, 200))
+    x0 = np.ones(200)
+    target = x0 + np.random.default_rng(0).standard_normal(200) / 10
+    iterations = []
+    scipy.sparse.linalg.cg(a, a @ target, x0, rtol=0, atol=1e-4, callback=iterations.append)
+    solution = rj.minimize(lambda x: rayleigh(x - target, a), rj.Euclidean(200), x0, tol=1e-4)
+    assert solution.converged and solution.stats.steps <= 2
+    assert solution.stats.hvp_evals <= len(iterations) + 10

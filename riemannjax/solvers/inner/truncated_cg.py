@@ -1,5 +1,6 @@
 """The Steihaug–Toint method for the trust-region subproblem."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ class TruncatedStep(NamedTuple):
     #: The norm of s in which the ball is round.
     length: Array
     model_value: Array
+    #: g + Hs.
+    residual: Tangent
     on_boundary: Array
     products: Array
     hit_limit: Array
@@ -50,11 +53,14 @@ def truncated_cg(
     precondition: Operator | None,
     *,
     radius: Array,
-    residual_tol: Array,
+    residual_tol: Callable[[Array], Array],
     max_steps: Array | int,
     active: Array,
 ) -> TruncatedStep:
-    """Run conjugate gradients until the residual is small or the path leaves the ball."""
+    """Run conjugate gradients until the residual is small or the path leaves the ball.
+
+    `residual_tol` gives the bound on the residual's norm from the step's squared length.
+    """
 
     def weigh(residual: Tangent) -> tuple[Tangent | None, Array, Array]:
         square = space.inner(residual, residual)
@@ -82,6 +88,7 @@ def truncated_cg(
         residual = space.project(vectors.add_scaled(c.residual, length, image))
         preconditioned, weighted, square = weigh(residual)
         momentum = weighted / c.weighted_residual
+        step_step = c.step_step + length * (2 * c.step_direction + length * c.direction_direction)
         return _Carry(
             step=vectors.add_scaled(c.step, length, direction),
             residual=residual,
@@ -89,13 +96,12 @@ def truncated_cg(
             direction=direction,
             momentum=momentum,
             weighted_residual=weighted,
-            step_step=c.step_step
-            + length * (2 * c.step_direction + length * c.direction_direction),
+            step_step=step_step,
             step_direction=momentum * (c.step_direction + length * c.direction_direction),
             direction_direction=weighted + momentum**2 * c.direction_direction,
             model_value=c.model_value - length * (c.weighted_residual - length * curvature / 2),
             on_boundary=on_boundary,
-            solved=~((square > residual_tol**2) & (weighted > 0)),
+            solved=~((square > residual_tol(step_step) ** 2) & (weighted > 0)),
             products=c.products + 1,
         )
 
@@ -121,6 +127,7 @@ def truncated_cg(
         step=space.project(last.step),
         length=jnp.sqrt(last.step_step),
         model_value=last.model_value,
+        residual=last.residual,
         on_boundary=last.on_boundary,
         products=last.products,
         hit_limit=active & ~last.on_boundary & ~last.solved,
