@@ -25,7 +25,8 @@ def solved(name, solver, tol):
 def test_solvers_reach_their_tolerances_at_one_cost(name, x64):
     exact = [solved(name, solver, 1e-9).value for solver in SECOND_ORDER]
     rough = [solved(name, s, 1e-6).value for s in (rj.ConjugateGradient(), rj.LBFGS(), rj.TAGD())]
-    assert exact + rough == pytest.approx([exact[0]] * 6, rel=1e-9, abs=1e-9)
+    values = list(map(float, exact + rough))
+    assert values == pytest.approx([values[0]] * 6, rel=1e-9, abs=1e-9)
 
 
 def test_max_cut_takes_about_the_authors_calls(x64):
