@@ -14,8 +14,8 @@ class Linearization(Frozen):
     """The Euclidean gradient at a point, and its derivative there."""
 
     grad: Ambient
-    #: A callable pytree, whose leaves are the intermediate values that it needs.
-    hessian: Callable[[Ambient], Ambient]
+    #: Its leaves are the intermediate values that a product needs.
+    hessian: Traced
     #: For each leaf, whether it depends on the point. The others are the cost's data.
     varying: tuple[bool, ...] = static(default=())
 
@@ -34,7 +34,8 @@ def linearizing(value_and_grad: Callable[[Point], tuple[Array, Ambient]], x: Poi
 
     def linearize(x: Point) -> tuple[Array, Linearization]:
         grad, hessian, value = jax.linearize(lambda x: value_and_grad(x)[::-1], x, has_aux=True)
-        return value, Linearization(grad, hessian)
+        # JAX's own result can hide a tracer in its tree structure, as it does for a linear cost.
+        return value, Linearization(grad, Traced.of(hessian, x))
 
     traced = Traced.of(linearize, x)
     value, flags = traced.outputs_that_vary()

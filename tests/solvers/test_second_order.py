@@ -244,3 +244,13 @@ def test_a_quadratic_takes_little_more_than_one_run_of_conjugate_gradients(x64):
     solution = rj.minimize(lambda x: rayleigh(x - target, a), rj.Euclidean(200), x0, tol=1e-4)
     assert solution.converged and solution.stats.steps <= 2
     assert solution.stats.hvp_evals <= len(iterations) + 10
+
+
+def test_a_cost_that_is_linear_in_one_factor_and_ignores_another():
+    manifold = rj.Product([rj.Sphere(3)] * 3)
+
+    def cost(x):
+        return x[0] @ jnp.array([3.0, 0, 4]) + jnp.sum((x[1] - jnp.eye(3)[0]) ** 2)
+
+    x = rj.minimize(cost, manifold, list(np.eye(3)[[1, 1, 1]])).raise_if_failed().x
+    assert_close(np.array(x), [[-0.6, 0, -0.8], [1, 0, 0], [0, 1, 0]], 1e-4)
