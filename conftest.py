@@ -41,6 +41,9 @@ def _precision(request):
         jax.clear_caches()
         gc.collect()
         jax.config.update("jax_enable_x64", _wants_x64(request.node))
+    # A conversion can outlive the caches, but never applies to a copy.
+    constants = vars(request.module) if request.module else {}
+    constants.update({k: v.copy() for k, v in constants.items() if isinstance(v, np.ndarray)})
 
 
 @pytest.fixture

@@ -68,11 +68,13 @@ def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], 
     The model misses the gradient at the end of a step s by about `nonlinearity`·‖s‖², and a smaller
     residual would be wasted. Stopping there converges quadratically, solves a quadratic cost in one
     go, and ends early where symmetry lets the step drift along flat directions. It never asks for
-    much more than the tolerance, nor fits the gradient's round-off.
+    much more than a given tolerance, nor fits the gradient's round-off.
     """
     unit = vectors.reciprocal(state.grad_norm)
     noise = roundoff.gradient_noise(objective, state.iterate)
-    enough = jnp.maximum(state.tol / 2, noise) * unit
+    # Stiff directions set the default tolerance. Stopping at it would leave soft ones unexplored.
+    wanted = state.tol / 2 if state.auto_tol is None else 0
+    enough = jnp.maximum(wanted, noise) * unit
     least = jnp.clip(enough, vectors.epsilon(state.value) ** 0.5, 0.5)
     # On the benchmark problems, factors from 1.5 to 10 do about equally well.
     miss = 3 * state.memory.nonlinearity * unit

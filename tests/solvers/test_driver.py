@@ -266,3 +266,14 @@ def test_a_stiff_variable_does_not_hide_the_others():
         return jnp.mean((features @ w - features @ [1, 2, 3]) ** 2)
 
     assert_close(rj.minimize(cost, rj.Euclidean(3), np.zeros(3)).x, [1, 2, 3], 0.02)
+
+
+def test_soft_variables_are_found_for_any_data():
+    """The condition number, 1e8, is beyond float32. Ignoring them would leave errors of 2 or 3."""
+    features = np.random.default_rng(0).standard_normal((20, 50, 3)) * [1e4, 1, 0] + [0, 0, 1]
+
+    def cost(w, features):
+        return jnp.mean((features @ w - features @ jnp.array([1.0, 2, 3])) ** 2)
+
+    runs = jax.vmap(lambda f: rj.minimize(cost, rj.Euclidean(3), np.zeros(3), args=(f,)))(features)
+    assert np.abs(runs.x - np.array([1, 2, 3])).max() < 0.3
