@@ -19,8 +19,7 @@ test-versions:
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEW_PYTHON) PINS="--upgrade jax jaxlib"
 
 docs: $(VENV)/.dev
-	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api riemannjax \
-		riemannjax.optim riemannjax.plot riemannjax.problems riemannjax.theory
+	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api riemannjax
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/compare.py

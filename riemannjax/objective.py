@@ -153,6 +153,7 @@ class Objective(Frozen):
         if "hvp" in self._functions:
             return lambda v: manifold.to_tangent(x, self._call_like(v, "hvp", x, v))
 
+        ambient_hessian: Callable[[Ambient], Ambient]
         if kept is not None:
             ambient, ambient_hessian = kept.grad, kept.hessian
         elif "euclidean_hvp" in self._functions:
