@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -16,6 +17,9 @@ from riemannjax._types import Operator, Real, Tangent
 add = optax.tree.add
 subtract = optax.tree.sub
 zeros_like = optax.tree.zeros_like
+
+#: XLA fuses a sum over an axis up to this long with its inputs, and splits a longer one.
+FUSED_SUM = 32
 
 
 class Space(NamedTuple):
@@ -99,11 +103,21 @@ def largest(scalars: Any) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    # A long sum of products compiles to three kernels and a temporary. A short one fuses, and
-    # batches far better than a library call.
-    if jnp.size(a) > 256:
+    """XLA's CPU back end makes a plain sum of many products slow, and a library call serial."""
+    size = jnp.size(a)
+    if size <= 256:
+        return jnp.sum((jnp.conj(a) * b).real)
+    if size <= 2048:
         return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
-    return jnp.sum((jnp.conj(a) * b).real)
+    # Short sums vectorize, and fuse with whatever makes a and b.
+    products, whole = (jnp.conj(a) * b).real.ravel(), size - size % FUSED_SUM
+    sums = products[:whole].reshape(-1, FUSED_SUM).sum(axis=1)
+    return sum_by_product(sums) + jnp.sum(products[whole:])
+
+
+def sum_by_product(a: Array) -> Array:
+    """The sum along the last axis, in one kernel however long that is."""
+    return jnp.matmul(a, jnp.ones(a.shape[-1], a.dtype), precision=lax.Precision.HIGHEST)
 
 
 def dot(u: Any, v: Any) -> Array:
@@ -111,9 +125,22 @@ def dot(u: Any, v: Any) -> Array:
     return total(jax.tree.map(_dot, u, v))
 
 
+def _max_abs(a: Array) -> Array:
+    a = lax.stop_gradient(jnp.asarray(a))
+    a = jnp.abs(a) if jnp.iscomplexobj(a) else a
+    zero = np.zeros((), a.dtype)
+
+    def widen(p: Any, q: Any) -> tuple[Array, Array]:
+        return lax.min(p[0], q[0]), lax.max(p[1], q[1])
+
+    # A joint reduction is one kernel and one pass. A single one is split into up to four.
+    least, greatest = lax.reduce((a, a), (zero, zero), widen, range(a.ndim))
+    return jnp.maximum(jnp.abs(least), greatest)
+
+
 def max_abs(v: Any) -> Array:
     """The greatest modulus of an entry. It has no derivative."""
-    return largest(jax.tree.map(lambda a: jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0), v))
+    return largest(jax.tree.map(_max_abs, v))
 
 
 def all_finite(v: Any) -> Array:

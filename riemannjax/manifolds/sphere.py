@@ -16,9 +16,10 @@ from riemannjax.manifolds.product import Power
 
 
 def _dots(u: Array, v: Array) -> Array:
-    if u.ndim == 2 and 32 < u.shape[1] <= 1024:  # one kernel in place of three
-        return jnp.vecdot(u, v, precision=lax.Precision.HIGHEST).real[:, None]
-    return jnp.sum((jnp.conj(u) * v).real, axis=-1, keepdims=True)
+    products = (jnp.conj(u) * v).real
+    if u.ndim == 2 and vectors.FUSED_SUM < u.shape[1] <= 1024:
+        return vectors.sum_by_product(products)[:, None]
+    return jnp.sum(products, axis=-1, keepdims=True)
 
 
 def _normalized(y: Array) -> Array:
