@@ -14,6 +14,7 @@ from riemannjax._pytree import Frozen
 from riemannjax._types import Cost, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.manifolds.conform import as_jit_argument, as_point
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.start import repaired
@@ -169,9 +170,7 @@ def _certify(
         Verdict.SADDLE: eigenvalue < -curvature_tol,
         Verdict.INCONCLUSIVE: doubtful,
     }
-    verdict = jnp.select(
-        list(verdicts.values()), [jnp.int32(v) for v in verdicts], jnp.int32(Verdict.MINIMUM)
-    )
+    verdict = first_that_holds(verdicts, Verdict.MINIMUM)
     products = 2 * pair.steps + 1
     return Certificate(
         iterate.grad_norm, eigenvalue, eigenvector, residual, verdict, tol, curvature_tol, products

@@ -114,10 +114,13 @@ def cost_change(
 
 def try_step(
     objective: Objective, old: Iterate, step: Tangent, start_scale: Array
-) -> tuple[Iterate, Array]:
-    """The end of a step, and the `cost_change` on the way. Costs one evaluation."""
+) -> tuple[Iterate, Array, Tangent]:
+    """The end of a step, the `cost_change` on the way, and the new gradient carried back to `old`.
+
+    Costs one evaluation.
+    """
     manifold = objective.manifold
     new = objective.evaluate(manifold.retract(old.x, step))
-    old_slope = manifold.inner(old.x, old.grad, step)
-    new_slope = manifold.inner(new.x, new.grad, manifold.transport(old.x, new.x, step))
-    return new, cost_change(old, new, start_scale, old_slope, new_slope)
+    new_grad = manifold.transport(new.x, old.x, new.grad)
+    slopes = (manifold.inner(old.x, grad, step) for grad in (old.grad, new_grad))
+    return new, cost_change(old, new, start_scale, *slopes), new_grad

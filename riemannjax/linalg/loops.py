@@ -1,7 +1,7 @@
 """Control flow in which the lanes of a `vmap` do not pay for each other's idle branches."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,3 +33,11 @@ def when(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Ca
         lambda state: (jnp.zeros_like(state[0]), update(state[1])),
         (condition, carry),
     )[1]
+
+
+def first_that_holds(conditions: Mapping[Any, Array], otherwise: int | Array) -> Array:
+    """The first integer key whose condition is true. Unlike `jnp.select` it adds no kernel."""
+    chosen = jnp.int32(otherwise)
+    for key, holds in reversed(list(conditions.items())):
+        chosen = jnp.where(holds, jnp.int32(key), chosen)
+    return chosen

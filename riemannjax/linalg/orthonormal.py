@@ -52,7 +52,7 @@ def newton_schulz(y: Matrix, constrain: Callable[[Matrix], Matrix] = lambda q: q
 
 
 def _by_svd(y: Matrix) -> Matrix:
-    finite = jnp.isfinite(y).all()  # LAPACK may never return from an infinite entry
+    finite = vectors.all_finite(y)  # LAPACK may never return from an infinite entry
     left, _, right = jnp.linalg.svd(jnp.where(finite, y, 0), full_matrices=False)
     return jnp.where(finite, polish(matmul(left, right)), jnp.nan)
 

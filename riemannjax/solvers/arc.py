@@ -19,7 +19,7 @@ from riemannjax.solvers.inner import cubic_model
 from riemannjax.solvers.inner.cubic_lanczos import lanczos
 from riemannjax.solvers.inner.cubic_model import CubicModel, CubicStep
 from riemannjax.solvers.model_based import ACCEPTANCE, ModelBased
-from riemannjax.solvers.state import State, Step, StepKind
+from riemannjax.solvers.state import State, Step
 
 _VERY_SUCCESSFUL = 0.9
 _BASIS_BYTES = 32 * 2**20
@@ -104,7 +104,8 @@ class ARC(ModelBased):
             # On a linear cost this makes the first step as long as that of trust regions.
             regularization = start.grad_norm / length**2
         else:
-            regularization = 400 / length if self._initial is None else jnp.asarray(self._initial)
+            printed = 100 / (objective.manifold.typical_distance(start.x) / 8)
+            regularization = jnp.asarray(printed if self._initial is None else self._initial)
         return Memory(regularization.astype(length.dtype), jnp.full_like(length, jnp.inf))
 
     def advance(self, objective: Objective, state: State) -> Step:
@@ -138,11 +139,7 @@ class ARC(ModelBased):
             objective, state, step, promised * unit, predicted_grad
         )
         stays = critical & ~turned
-        kind = jnp.select(
-            [stays, share < ACCEPTANCE, turned],
-            [StepKind.NONE, StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE],
-            StepKind.NEWTON,
-        )
+        kind = model_based.kind_of_step(stays, share, turned)
         regularization = unit * self._updated(regularization, share, promised, space.norm(step))
         floor = vectors.tiny(unit) if self._least is None else self._least
         memory = Memory(jnp.maximum(regularization, floor), nonlinearity)

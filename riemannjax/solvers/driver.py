@@ -168,8 +168,6 @@ def _run(
             steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
         stepped = take_step(solver, objective, state._only_if(steps))
         stepped = stepped._replace(status=jnp.where(steps, stepped.status, state.status))
-        if (kept := stepped.iterate._linearization) is not None:
-            stepped = stepped._linearized(kept.with_data_of(state.iterate._linearization))
         if bar is not None:
             bar.update(passes, stepped.stats.steps - first_step, max_steps, stepped)
         return stepped, record(history, stepped), passes + 1

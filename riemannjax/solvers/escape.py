@@ -9,6 +9,7 @@ from jax import Array, lax
 from riemannjax import roundoff
 from riemannjax._types import Point, Real, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.objective import Objective
 from riemannjax.solvers.inner.amplification import amplify
@@ -82,7 +83,7 @@ def adaptive_escape(
 
     def try_length(carry: Any) -> Any:
         _, length, _, count = carry
-        trial, change = roundoff.try_step(
+        trial, change, _ = roundoff.try_step(
             objective, old, vectors.scale(length, direction), state.start_scale
         )
         # A quarter of what the curvature promises, beyond what noisy slopes could feign.
@@ -98,7 +99,9 @@ def adaptive_escape(
     trial, _, fell, trials = lax.while_loop(unfinished, try_length, carry)
     work = evaluations(found.evaluations + trials) + Stats(inner_limit_hits=found.hit_limit)
     undefined = ~jnp.isfinite(found.smoothness)
-    kind = jnp.select([fell, undefined], [StepKind.PERTURBATION, StepKind.REJECTED], StepKind.NONE)
+    kind = first_that_holds(
+        {StepKind.PERTURBATION: fell, StepKind.REJECTED: undefined}, StepKind.NONE
+    )
     return Step(trial, None, work, kind, undefined, verified=~(fell | undefined | found.hit_limit))
 
 

@@ -11,9 +11,10 @@ from riemannjax import _validate, roundoff
 from riemannjax._pytree import static
 from riemannjax._types import Operator, Real, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.solver import Solver
-from riemannjax.solvers.state import State, Stats, evaluations
+from riemannjax.solvers.state import State, Stats, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
 
 #: A step is accepted if it achieves this share of the decrease that the model promised.
@@ -107,12 +108,8 @@ def try_step(
     objective: Objective, state: State, step: Tangent, promised: Array, predicted_grad: Tangent
 ) -> Trial:
     """Evaluate the end of a step. `predicted_grad` is g + Hs, divided by the gradient norm."""
-    old, manifold = state.iterate, objective.manifold
-    space = manifold._tangent_space(old.x)
-    new = objective.evaluate(manifold.retract(old.x, step))
-    new_grad = manifold.transport(new.x, old.x, new.grad)
-    slopes = space.inner(old.grad, step), space.inner(new_grad, step)
-    change = roundoff.cost_change(old, new, state.start_scale, *slopes)
+    old, space = state.iterate, objective.manifold._tangent_space(state.x)
+    new, change, new_grad = roundoff.try_step(objective, old, step, state.start_scale)
     share = change / jnp.where(promised < 0, promised, -1)
     error = vectors.add_scaled(predicted_grad, -vectors.reciprocal(old.grad_norm), new_grad)
     nonlinearity = old.grad_norm * space.norm(error) / space.inner(step, step)
@@ -121,6 +118,16 @@ def try_step(
         jnp.where((promised < 0) & ~jnp.isnan(share), share, -jnp.inf),
         jnp.where((old.grad_norm > state.tol) & (nonlinearity >= 0), nonlinearity, jnp.inf),
     )
+
+
+def kind_of_step(stays: Array, share: Array, turned: Array) -> Array:
+    """The `StepKind`, given whether x stays and whether the step took negative curvature."""
+    kinds = {
+        StepKind.NONE: stays,
+        StepKind.REJECTED: share < ACCEPTANCE,
+        StepKind.NEGATIVE_CURVATURE: turned,
+    }
+    return first_that_holds(kinds, StepKind.NEWTON)
 
 
 def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:

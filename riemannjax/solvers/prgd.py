@@ -9,6 +9,7 @@ from jax import Array
 from riemannjax import roundoff, theory
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import escape, printed
 from riemannjax.solvers.gradient_descent import searched_gradient_step
@@ -123,12 +124,12 @@ class PRGD(Perturbed):
         step = vectors.scale(-step_size, old.grad)
         step = vectors.scale(share_to_boundary(space, vectors.zeros_like(step), step, radius), step)
         step = vectors.select(critical, wandered, step)
-        trial, change = roundoff.try_step(objective, old, step, state.start_scale)
+        trial, change, _ = roundoff.try_step(objective, old, step, state.start_scale)
 
         fell = escape.fell_by(objective, state, step, change, parameters.decrease / 2)
         verified = critical & trial.finite & ~fell
-        kind = jnp.select(
-            [verified, critical], [StepKind.NONE, StepKind.PERTURBATION], StepKind.GRADIENT
+        kind = first_that_holds(
+            {StepKind.NONE: verified, StepKind.PERTURBATION: critical}, StepKind.GRADIENT
         )
         work = evaluations(count + 1) + Stats(inner_limit_hits=count >= printed.MAX_INNER_STEPS)
         return Step(

@@ -12,6 +12,7 @@ from riemannjax import _validate
 from riemannjax._pytree import Frozen
 from riemannjax._types import Point, Real
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.manifolds.conform import as_jit_argument, as_point
 from riemannjax.manifolds.start import repaired
 from riemannjax.objective import Iterate, Objective
@@ -162,7 +163,7 @@ def start(
     }
     state = State(
         iterate=iterate,
-        status=stopping.first_that_holds(faults),
+        status=first_that_holds(faults, Status.RUNNING),
         stats=Stats() + evaluations(1),
         tol=tolerance,
         kind=jnp.int32(StepKind.NONE),
@@ -235,4 +236,7 @@ def take_step(solver: Solver, objective: Objective, state: State) -> State:
     stepped = stopping.judge(
         objective, stepped, solver.tests_curvature, state.value - iterate.value
     )
-    return vectors.select(state.running, stepped, state)
+    stepped = vectors.select(state.running, stepped, state)
+    if (kept := stepped.iterate._linearization) is None:
+        return stepped
+    return stepped._linearized(kept.with_data_of(state.iterate._linearization))

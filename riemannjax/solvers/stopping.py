@@ -8,7 +8,7 @@ from jax import Array
 from riemannjax import roundoff
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import when
+from riemannjax.linalg.loops import first_that_holds, when
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.state import (
     AutoTolerance,
@@ -49,7 +49,8 @@ def track_progress(state: State, step: Step, new: Iterate, patience: Patience) -
 
     negligible = roundoff.relative_distance(state.x, trial.x) <= 8
     drowned = roundoff.is_drowned(state.iterate, trial, state.start_scale)
-    allowed = jnp.select([negligible, drowned], patience[:2], patience.other)
+    allowed = jnp.where(drowned, patience.drowned, patience.other)
+    allowed = jnp.where(negligible, patience.negligible, allowed)
     updated = Progress(
         value=jnp.where(descended, new.value, old.value),
         least_grad_norm=jnp.where(descended | flattened, new.grad_norm, old.least_grad_norm),
@@ -114,12 +115,5 @@ def judge(objective: Objective, state: State, tests_curvature: bool, decrease: R
         Status.NON_FINITE: stalled & state.progress.blocked,
         Status.STALLED: stalled,
     }
-    return state._replace(status=jnp.where(state.running, first_that_holds(ends), state.status))
-
-
-def first_that_holds(conditions: dict[Status, Array]) -> Array:
-    """The first status whose condition is true, or `RUNNING`."""
-    status = jnp.int32(Status.RUNNING)
-    for candidate, holds in reversed(conditions.items()):
-        status = jnp.where(holds, jnp.int32(candidate), status)
-    return status
+    status = first_that_holds(ends, Status.RUNNING)
+    return state._replace(status=jnp.where(state.running, status, state.status))

@@ -9,6 +9,7 @@ from jax import Array
 from riemannjax import roundoff, theory
 from riemannjax._types import Real, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective, Pulled
 from riemannjax.solvers import escape, printed, tagd_step
 from riemannjax.solvers.inner.fitted_momentum import fitted_momentum_steps
@@ -84,7 +85,9 @@ class Accelerating(WithConstants):
         verified &= ~escape.fell_by(
             objective, state, outcome.step, outcome.change, parameters.decrease / 2
         )
-        kind = jnp.select([verified, undefined], [StepKind.NONE, StepKind.REJECTED], outcome.kind)
+        kind = first_that_holds(
+            {StepKind.NONE: verified, StepKind.REJECTED: undefined}, outcome.kind
+        )
         memory = jnp.where(undefined, state.memory + 1, state.memory)
         return Step(outcome.trial, memory, outcome.work, kind, undefined, verified)
 
@@ -109,7 +112,7 @@ class Accelerating(WithConstants):
             margin=roundoff.value_noise(old) * inverse,
             max_steps=jnp.where(state.running, _RUN_LENGTH, 0),
         )
-        trial, change = roundoff.try_step(objective, old, run.s, state.start_scale)
+        trial, change, _ = roundoff.try_step(objective, old, run.s, state.start_scale)
         accepted = change < 0
         length = manifold.norm(old.x, run.s)
         # Far from x the pullback no longer resembles the cost.
@@ -124,9 +127,12 @@ class Accelerating(WithConstants):
             curvature=run.curvature * old.grad_norm,
             radius=jnp.where(accepted, grown, jnp.where(length > 0, length, memory.radius) / 4),
         )
-        kind = jnp.select(
-            [~accepted, run.exploited, run.evaluations > 1],
-            [StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE, StepKind.ACCELERATED],
+        kind = first_that_holds(
+            {
+                StepKind.REJECTED: ~accepted,
+                StepKind.NEGATIVE_CURVATURE: run.exploited,
+                StepKind.ACCELERATED: run.evaluations > 1,
+            },
             StepKind.GRADIENT,
         )
         return Step(trial, memory, evaluations(run.evaluations + 1), kind, run.met_non_finite)

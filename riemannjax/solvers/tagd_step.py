@@ -9,6 +9,7 @@ from jax import Array
 from riemannjax import roundoff
 from riemannjax._types import Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import escape, printed
 from riemannjax.solvers.inner.tangent_steps import Accelerated, Exit, Settings, accelerated_steps
@@ -63,10 +64,13 @@ def tangent_space_step(
     pullback = functools.partial(objective.evaluate_pullback, old.x)
     run = accelerated_steps(space, pullback, start, settings, test_step_size=test_step_size)
     step = vectors.select(inner, run.s, vectors.scale(-parameters.step_size, old.grad))
-    trial, change = roundoff.try_step(objective, old, step, state.start_scale)
-    kind = jnp.select(
-        [~inner, perturbed, run.exit == Exit.NEGATIVE_CURVATURE],
-        [StepKind.GRADIENT, StepKind.PERTURBATION, StepKind.NEGATIVE_CURVATURE],
+    trial, change, _ = roundoff.try_step(objective, old, step, state.start_scale)
+    kind = first_that_holds(
+        {
+            StepKind.GRADIENT: ~inner,
+            StepKind.PERTURBATION: perturbed,
+            StepKind.NEGATIVE_CURVATURE: run.exit == Exit.NEGATIVE_CURVATURE,
+        },
         StepKind.ACCELERATED,
     )
     cut = run.iterations >= printed.MAX_INNER_STEPS

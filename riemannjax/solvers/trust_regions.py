@@ -15,7 +15,7 @@ from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import model_based
 from riemannjax.solvers.inner.truncated_cg import TruncatedStep, truncated_cg
 from riemannjax.solvers.model_based import ACCEPTANCE, ModelBased
-from riemannjax.solvers.state import State, Step, StepKind
+from riemannjax.solvers.state import State, Step
 
 
 class Memory(NamedTuple):
@@ -91,11 +91,7 @@ class TrustRegions(ModelBased):
         grown = jnp.where((share > 0.75) & inner.on_boundary, 2 * memory.radius, memory.radius)
         radius = jnp.where(share < 0.25, jnp.fmin(inner.length, memory.radius) / 4, grown)
         stays = critical & ~escaping
-        kind = jnp.select(
-            [stays, ~accepted, escaping],
-            [StepKind.NONE, StepKind.REJECTED, StepKind.NEGATIVE_CURVATURE],
-            StepKind.NEWTON,
-        )
+        kind = model_based.kind_of_step(stays, share, escaping)
         escape_length = jnp.where(escaping & ~accepted, 0.25, 1) * memory.escape_length
         memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
         work = model_based.work_of_step(objective, products, hit_limit)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from riemannjax._types import Tangent
 from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import when
+from riemannjax.linalg.loops import first_that_holds, when
 from riemannjax.linalg.vectors import Space
 from riemannjax.objective import Pulled
 
@@ -122,7 +122,7 @@ def accelerated_steps(
         stays = jnp.any(jnp.stack(list(exits.values())))
         exits[Exit.LEFT_BALL] = space.norm(s) > settings.radius
         exits[Exit.SMALL_GRADIENT] = s_size <= settings.small_gradient
-        exit = jnp.select(list(exits.values()), [jnp.int32(e) for e in exits], c.exit)
+        exit = first_that_holds(exits, c.exit)
         moved = s, vectors.subtract(s, c.s), at_s.value
         s, velocity, value = vectors.select(stays, (c.s, c.velocity, c.value), moved)
         return Accelerated(s, velocity, value, exit, c.iterations + 1, c.evaluations + 2, secant)
