@@ -1,5 +1,6 @@
 """Low-rank matrix completion on one Grassmann manifold, after Boumal and Absil."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,8 +46,10 @@ class Pattern(NamedTuple):
         return BCSR((samples[self.by_row], self.columns_by_row, self.row_starts), shape=shape) @ w
 
 
-def _fit(u: Array, values: Array, ridge: Array, pattern: Pattern) -> tuple[Array, Array, Array]:
-    """The cost, the best right factor, and the errors on the samples."""
+def _least_squares(
+    u: Array, values: Array, ridge: Array, pattern: Pattern
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The best right factor, the errors on the samples, and a solver of the normal equations."""
     m, rank = u.shape
     fixed = lax.stop_gradient(u)
     outer = (fixed[:, :, None] * fixed[:, None, :]).reshape(m, -1)
@@ -54,29 +57,55 @@ def _fit(u: Array, values: Array, ridge: Array, pattern: Pattern) -> tuple[Array
     factor = jnp.linalg.cholesky(
         normal + lax.stop_gradient(ridge) * jnp.eye(rank, dtype=u.dtype), symmetrize_input=False
     )
-    # Derivatives reuse the factors, and apply the normal equations sample by sample.
-    w = lax.custom_linear_solve(
-        lambda w: pattern.transposed_times(pattern.sample(u, w), u) + ridge * w,
-        pattern.transposed_times(values, u),
-        lambda _, right: jax.scipy.linalg.cho_solve((factor, True), right[..., None])[..., 0],
-        symmetric=True,
-    )
-    errors = pattern.sample(u, w) - values
-    return (jnp.sum(errors**2) + ridge * jnp.sum(w**2)) / (2 * len(values)), w, errors
+
+    def solve(right: Array) -> Array:
+        # Derivatives reuse the factors, and apply the normal equations sample by sample.
+        return lax.custom_linear_solve(
+            lambda w: pattern.transposed_times(pattern.sample(u, w), u) + ridge * w,
+            right,
+            lambda _, right: jax.scipy.linalg.cho_solve((factor, True), right[..., None])[..., 0],
+            symmetric=True,
+        )
+
+    w = solve(pattern.transposed_times(values, u))
+    return w, pattern.sample(u, w) - values, solve
+
+
+@jax.custom_jvp
+def _fit(u: Array, values: Array, ridge: Array, pattern: Pattern) -> tuple[Array, Array]:
+    """The best right factor, and the errors on the samples."""
+    return _least_squares(u, values, ridge, pattern)[:2]
+
+
+@_fit.defjvp
+def _fit_jvp(primals: Any, tangents: Any) -> Any:
+    """Differentiates the condition EᵀU + ridge·W = 0, for the sparse matrix E of errors."""
+    (u, _, _, pattern), (u_change, values_change, ridge_change, _) = primals, tangents
+    w, errors, solve = _least_squares(*primals)
+    # Gathering the rows again for each product is faster than storing them.
+    sample = jax.checkpoint(Pattern.sample)
+    direct = sample(pattern, u_change, w) - values_change
+    force = pattern.transposed_times(errors, u_change) + pattern.transposed_times(direct, u)
+    w_change = -solve(force + ridge_change * w)
+    return (w, errors), (w_change, direct + sample(pattern, u, w_change))
+
+
+def _value(w: Array, errors: Array, ridge: Array) -> Array:
+    return (jnp.sum(errors**2) + ridge * jnp.sum(w**2)) / (2 * len(errors))
 
 
 @jax.custom_jvp
 def _cost(u: Array, values: Array, ridge: Array, pattern: Pattern) -> Array:
-    return _fit(u, values, ridge, pattern)[0]
+    return _value(*_fit(u, values, ridge, pattern), ridge)
 
 
 @_cost.defjvp
 def _cost_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The right factor is optimal, so its own change does not count."""
-    value, w, errors = _fit(*primals)
-    u_change, values_change, ridge_change, _ = tangents
-    change = jnp.sum(primals[3].times(errors, w) * u_change) - jnp.sum(errors * values_change)
-    return value, (change + ridge_change * jnp.sum(w**2) / 2) / len(errors)
+    (_, _, ridge, pattern), (u_change, values_change, ridge_change, _) = primals, tangents
+    w, errors = _fit(*primals)
+    change = jnp.sum(pattern.times(errors, w) * u_change) - jnp.sum(errors * values_change)
+    return _value(w, errors, ridge), (change + ridge_change * jnp.sum(w**2) / 2) / len(errors)
 
 
 def completion(observed: Any, rank: int, *, regularization: float = 0.0) -> Problem:
