@@ -27,6 +27,17 @@ class Memory(NamedTuple):
     nonlinearity: Array
 
 
+def _next_radius(radius: Array, length: Array, share: Array) -> Array:
+    """Aim at the length where a step would gain 3/4 of what the model promises.
+
+    The model's error grows as the cube of the length. Fixed factors overshoot that length and
+    undershoot it by turns, and the rejected steps waste their products.
+    """
+    factor = jnp.clip(jnp.cbrt(0.25 / jnp.maximum(1 - share, 0)), 0.25, 2)
+    aim = factor * jnp.where(jnp.isfinite(length) & (length > 0), length, radius)
+    return jnp.where(factor < 1, aim, jnp.maximum(radius, aim))
+
+
 class TrustRegions(ModelBased):
     """Trust regions with truncated conjugate gradients: the default solver.
 
@@ -87,12 +98,10 @@ class TrustRegions(ModelBased):
         trial, share, nonlinearity = model_based.try_step(
             objective, state, step, promised, inner.residual
         )
-        accepted = share >= ACCEPTANCE
-        grown = jnp.where((share > 0.75) & inner.on_boundary, 2 * memory.radius, memory.radius)
-        radius = jnp.where(share < 0.25, jnp.fmin(inner.length, memory.radius) / 4, grown)
+        radius = _next_radius(memory.radius, inner.length, share)
         stays = critical & ~escaping
         kind = model_based.kind_of_step(stays, share, escaping)
-        escape_length = jnp.where(escaping & ~accepted, 0.25, 1) * memory.escape_length
+        escape_length = jnp.where(escaping & (share < ACCEPTANCE), 0.25, 1) * memory.escape_length
         memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
         work = model_based.work_of_step(objective, products, hit_limit)
         return Step(trial, memory, work, kind, verified=stays & ~hit_limit)

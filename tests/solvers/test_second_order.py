@@ -210,20 +210,40 @@ def test_a_failed_test_of_curvature_is_not_convergence(method):
 
 
 @pytest.mark.parametrize("solver", [rj.TrustRegions(), rj.ARC("cg")])
-def test_a_step_takes_one_gradient_and_follows_the_stepped_solver(solver, x64):
-    """`step` linearizes anew, so it checks the linearization that `minimize` keeps."""
+def test_a_step_takes_one_gradient_and_the_hessian_of_its_own_point(solver, x64):
+    """The linearization that `minimize` keeps, across rejections too, against SciPy's formulas."""
 
     def cost(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-    x0 = np.array([-1.2, 1, -0.5])
-    solution = rj.minimize(cost, rj.Euclidean(3), x0, solver=solver, tol=0, max_steps=15)
+    def by_scipy(function):
+        return lambda x, *v: jax.pure_callback(function, jax.typeof(x), x, *v)
+
+    def solve(**derivatives):
+        x0 = np.array([-1.2, 1, -0.5])
+        return rj.minimize(
+            cost, rj.Euclidean(3), x0, solver=solver, tol=0, max_steps=15, **derivatives
+        )
+
+    solution = solve()
     assert solution.stats.rejected_steps > 0 and solution.stats.grad_evals == 16
-    objective = rj.Objective(cost, rj.Euclidean(3))
-    state = solver.init(objective, x0, tol=0)
-    for _ in range(15):
-        state = solver.step(objective, state)
-    assert_close(solution.x, state.x, 1e-9)
+    expected = solve(
+        grad=by_scipy(lambda x: scipy.optimize.rosen_der(np.asarray(x))),
+        hvp=by_scipy(lambda x, v: scipy.optimize.rosen_hess(np.asarray(x)) @ np.asarray(v)),
+    )
+    assert_close(solution.x, expected.x, 1e-9)
+
+
+@pytest.mark.parametrize("stored_radius", [None, 0.0], ids=["as-left", "zero"])
+def test_going_on_from_beside_a_saddle_after_a_test_of_curvature(stored_radius, dtype):
+    """The test is a step of length 0. Stored states can have a radius of 0 from it."""
+    a, x0 = np.diag([1.0, 2, 3]), np.array([0.1, 1, 0]) / np.sqrt(1.01)
+    solver = rj.TrustRegions(second_order=True, curvature_tol=10)
+    solve = functools.partial(rj.minimize, rayleigh, rj.Sphere(3), args=(a,), solver=solver)
+    state = solve(x0, tol=0.5, key=key()).raise_if_failed().state
+    if stored_radius is not None:
+        state = state._replace(memory=state.memory._replace(radius=jnp.zeros((), dtype)))
+    assert_close(solve(state, tol=1e-5).raise_if_failed().value, 0.5, 1e-6)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
@@ -235,14 +255,16 @@ def test_starts_share_the_data(wrap):
     assert memory.temp_size_in_bytes < 1.5 * a.nbytes
 
 
-def test_a_quadratic_takes_little_more_than_one_run_of_conjugate_gradients(x64):
+def test_a_quadratic_takes_little_more_than_one_run_of_conjugate_gradients(dtype):
+    tol = by_precision(dtype, 1e-2, 1e-4)
     a, _ = symmetric_with(np.linspace(1, 300, 200))
     x0 = np.ones(200)
     target = x0 + np.random.default_rng(0).standard_normal(200) / 10
     iterations = []
-    scipy.sparse.linalg.cg(a, a @ target, x0, rtol=0, atol=1e-4, callback=iterations.append)
-    solution = rj.minimize(lambda x: rayleigh(x - target, a), rj.Euclidean(200), x0, tol=1e-4)
-    assert solution.converged and solution.stats.steps <= 2
+    scipy.sparse.linalg.cg(a, a @ target, x0, rtol=0, atol=tol, callback=iterations.append)
+    solution = rj.minimize(lambda x: rayleigh(x - target, a), rj.Euclidean(200), x0, tol=tol)
+    # One subproblem gains at most half the digits, which in float32 takes a restart.
+    assert solution.converged and solution.stats.steps <= by_precision(dtype, 3, 2)
     assert solution.stats.hvp_evals <= len(iterations) + 10
 
 
