@@ -24,6 +24,8 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/autodiff_peers.py
+	$(BIN)/python benchmarks/convergence.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

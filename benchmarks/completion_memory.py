@@ -4,14 +4,13 @@ Usage: python benchmarks/completion_memory.py [--size 20000] [--rank 5] [--overs
 """
 
 import argparse
-import resource
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from measure import peak_bytes
 
 import riemannjax as rj
 
@@ -44,8 +43,7 @@ def main(arguments=None):
     solution = rj.minimize(misfit, manifold, (u, np.diag(s), vt.T), args=seen).raise_if_failed()
 
     error = jnp.sqrt(2 * misfit(solution.x, *unseen)) / np.linalg.norm(unseen[2])
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    peak = peak_bytes()
     print(f"matrix          {n}×{n} of rank {rank}, {len(values)} entries seen")
     print(f"solve           {solution.stats.steps} steps, {solution.stats.hvp_evals} products")
     print(f"held-out error  {error:.1e}")

@@ -18,6 +18,15 @@ from gset import read_gset
 SIX = ("subspace", "svd", "completion", "maxcut", "rotations", "shapefit")
 SMALL = ("small-subspace", "small-svd")
 GSET = Path(__file__).resolve().parents[2] / "shared" / "data" / "gset"
+TOL = 1e-6
+SOLVERS = {
+    "TrustRegions": rj.TrustRegions(),
+    "ARC lanczos": rj.ARC(),
+    "ARC cg": rj.ARC("cg"),
+    "ConjugateGradient": rj.ConjugateGradient(),
+    "LBFGS": rj.LBFGS(),
+    "TAGD": rj.TAGD(),
+}
 
 
 class Instance(NamedTuple):
@@ -27,6 +36,10 @@ class Instance(NamedTuple):
     x0: object
     #: NumPy cost, gradient and Hessian product, where the peer gets them written by hand.
     by_hand: tuple[Callable, Callable, Callable] | None
+
+
+def same_cost(a, b):
+    return abs(a - b) <= 1e-8 * max(1, abs(b))
 
 
 def plain_subspace(x, a):
@@ -85,26 +98,34 @@ def graph(name, rank=None):
     return rj.problems.random_maxcut(jax.random.key(0), rank=rank)
 
 
-def instance(name, seed=0):
+def instance(name, seed=0, size=1):
+    """`size` multiplies the numbers of rows, nodes or rotations."""
     key, start_key = jax.random.split(jax.random.key(seed))
     problems, by_hand, args = rj.problems, None, None
+
+    def rows(count):
+        return round(size * count)
+
     if name.endswith("subspace"):
-        tuned = problems.random_subspace(key, **({"n": 32, "p": 3} if name in SMALL else {}))
+        n, p = (32, 3) if name in SMALL else (512, 12)
+        tuned = problems.random_subspace(key, n=rows(n), p=p)
         cost, by_hand = plain_subspace, quadratic_by_hand(-np.asarray(tuned.args[0]))
     elif name.endswith("svd"):
-        tuned = problems.random_svd(key, **({"m": 12, "n": 16, "p": 3} if name in SMALL else {}))
-        cost, by_hand = plain_svd, svd_by_hand(np.asarray(tuned.args[0]), tuned.manifold.tree[0].p)
+        m, n, p = (12, 16, 3) if name in SMALL else (168, 240, 20)
+        tuned = problems.random_svd(key, m=rows(m), n=rows(n), p=p)
+        cost, by_hand = plain_svd, svd_by_hand(np.asarray(tuned.args[0]), p)
     elif name == "maxcut":
-        tuned, cost = graph("G22"), plain_maxcut
-        (a,) = tuned.args
+        shape = {"n": rows(2000), "edge_probability": 0.01 / size}
+        tuned = graph("G22") if size == 1 else problems.random_maxcut(key, **shape)
+        cost, (a,) = plain_maxcut, tuned.args
         by_hand = quadratic_by_hand(scipy.sparse.csr_array((a.data, a.indices, a.indptr), a.shape))
     elif name == "completion":
-        tuned, cost = problems.random_completion(key), plain_completion
+        tuned, cost = problems.random_completion(key, m=rows(2000), n=rows(5000)), plain_completion
         values, _, pattern = tuned.args
-        args = pattern.rows, pattern.columns, values, jnp.zeros((5000, 10, 10))
+        args = pattern.rows, pattern.columns, values, jnp.zeros((rows(5000), 10, 10))
     elif name == "rotations":
-        tuned, cost = problems.random_rotations(key), plain_rotations
+        tuned, cost = problems.random_rotations(key, n=rows(50)), plain_rotations
     else:
-        tuned, cost = problems.random_shapefit(key), plain_shapefit
+        tuned, cost = problems.random_shapefit(key, n=rows(500)), plain_shapefit
     plain = problems.Problem(cost, tuned.manifold, args or tuned.args)
     return Instance(tuned, plain, tuned.initial_point(start_key), by_hand)

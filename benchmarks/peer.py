@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 import pymanopt
+from instances import TOL, same_cost
+from measure import seconds
 from pymanopt import manifolds, optimizers
 
 import riemannjax as rj
@@ -57,8 +59,8 @@ def transposed(function):
     return lambda *arrays: np.transpose(function(*(array.T for array in arrays)))
 
 
-def runners(problem, x0, by_hand, tol):
-    """For each of the peer's two best solvers, a function that solves within a time limit."""
+def runners(problem, x0, by_hand):
+    """`solvers_of` our problem, translated."""
     manifold = translate(problem.manifold)
     functions = by_hand or jitted_derivatives(problem)
     start = list(map(np.asarray, x0)) if isinstance(x0, tuple) else np.asarray(x0)
@@ -67,13 +69,38 @@ def runners(problem, x0, by_hand, tol):
         start = start.T
     cost, grad, hessian = map(pymanopt.function.numpy(manifold), functions)
     theirs = pymanopt.Problem(manifold, cost, euclidean_gradient=grad, euclidean_hessian=hessian)
+    return solvers_of(theirs, start)
+
+
+def solvers_of(problem, start):
+    """For each of the peer's two best solvers, a function that solves within a time limit."""
 
     def runner(optimizer):
-        def run(seconds):
-            limits = {"max_iterations": 10**6, "max_cost_evaluations": 10**7, "max_time": seconds}
-            solver = optimizer(min_gradient_norm=tol, verbosity=0, **limits)
-            return solver.run(theirs, initial_point=start)
+        def run(limit):
+            limits = {"max_iterations": 10**6, "max_cost_evaluations": 10**7, "max_time": limit}
+            solver = optimizer(min_gradient_norm=TOL, verbosity=0, **limits)
+            return solver.run(problem, initial_point=start)
 
         return run
 
-    return {"TR": runner(optimizers.TrustRegions), "CG": runner(optimizers.ConjugateGradient)}
+    return {"CG": runner(optimizers.ConjugateGradient), "TR": runner(optimizers.TrustRegions)}
+
+
+def best_time(label, runners, value, ours):
+    """The least warm time of a solver that reaches the tolerance at our cost; else infinity.
+
+    The solvers race under a limit that starts from our time, so that a slow one is cut short.
+    """
+    for run in runners.values():
+        run(0)  # compiles the derivatives
+    best, limit = np.inf, 12 * ours + 2
+    while best == np.inf and limit < 2000:
+        for name, run in runners.items():
+            result = run(min(limit, 1.5 * best + 1))
+            warm, note = result.time, f"  not counted: gradient norm {result.gradient_norm:.1e}"
+            if result.gradient_norm <= TOL and same_cost(result.cost, value):
+                warm, note = min(warm, seconds(run, np.inf, least=1)[0]), ""
+                best = min(best, warm)
+            print(f"  {f'{label} {name}':26} warm {warm:9.5f} s  {result.iterations:5} steps{note}")
+        limit *= 4
+    return best

@@ -13,6 +13,12 @@ from riemannjax.solvers.driver import minimize
 from riemannjax.solvers.solution import Solution
 
 
+@jax.jit
+def _random_point(manifold: Manifold, key: Array) -> Point:
+    """One program, where a plain call would compile each operation apart."""
+    return manifold.random_point(key)
+
+
 class Problem(Frozen):
     """The arguments of `minimize`, as a pytree.
 
@@ -36,7 +42,7 @@ class Problem(Frozen):
         """The problem's own start, or else a random point in the precision of its data."""
         if self.start is not None:
             return self.start
-        x = self.manifold.random_point(key)
+        x = _random_point(self.manifold, key)
         data = [a for a in jax.tree.leaves(self.args) if jax.numpy.result_type(a).kind in "fc"]
         return vectors.cast_floats(x, vectors.real_dtype(data)) if data else x
 
