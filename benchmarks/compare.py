@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import peer
 from instances import SIX, SMALL, SOLVERS, TOL, instance, same_cost
-from measure import compile_for, seconds
+from measure import compile_for, in_turns, seconds
 
 import riemannjax as rj
 
+PLAIN = "TrustRegions, plain"
 
-def run_ours(label, problem, x0, solver):
-    compiled = compile_for(
-        lambda problem, x0: problem.solve(x0, solver=solver, tol=TOL), problem, x0
-    )
-    warm, solution = seconds(compiled.function, problem, x0)
-    stats = solution.raise_if_failed().stats
+
+def compile_solve(problem, x0, solver):
+    return compile_for(lambda problem, x0: problem.solve(x0, solver=solver, tol=TOL), problem, x0)
+
+
+def print_run(label, compiled, warm, stats):
     print(
         f"  {label:26} warm {warm:9.5f} s  first {compiled.tracing + compiled.xla + warm:6.2f} s "
         f"(tracing {compiled.tracing:4.2f}, XLA {compiled.xla:4.2f})  {stats.steps:5} steps "
         f"{stats.grad_evals:5} gradients {stats.hvp_evals:5} products {compiled.megabytes:6.1f} MB"
     )
-    return warm, solution, compiled
 
 
 def floor(problem, x, products):
-    """The time of a bare loop of that many products with the cost's Euclidean Hessian."""
+    """A bare loop of that many products with the cost's Euclidean Hessian."""
 
     def loop(problem, x, products):
         _, hessian = jax.linearize(jax.grad(lambda x: problem.cost(x, *problem.args)), x)
@@ -40,7 +40,7 @@ def floor(problem, x, products):
             x,
         )
 
-    return seconds(compile_for(loop, problem, x, products).function, problem, x, products)[0]
+    return compile_for(loop, problem, x, products).call
 
 
 def seconds_for_each_start(problem, seed, value):
@@ -53,27 +53,32 @@ def seconds_for_each_start(problem, seed, value):
 def compare(name, seed, size, solvers):
     print(name)
     tuned, plain, x0, by_hand = instance(name, seed, size)
-    runs = {label: run_ours(label, tuned, x0, SOLVERS[label]) for label in solvers}
-    warm, solution, compiled = runs["TrustRegions"]
-    plain_warm, plain_solution, _ = run_ours("TrustRegions, plain", plain, x0, rj.TrustRegions())
-    others = [plain_solution, *(other for _, other, _ in runs.values())]
-    assert all(same_cost(other.value, solution.value) for other in others), "different answers"
+    programs = {label: compile_solve(tuned, x0, SOLVERS[label]) for label in solvers}
+    programs[PLAIN] = compile_solve(plain, x0, rj.TrustRegions())
+    solutions = {label: program.call().raise_if_failed() for label, program in programs.items()}
+    default = solutions["TrustRegions"]
+    assert all(same_cost(s.value, default.value) for s in solutions.values()), "different answers"
+    calls = {label: program.call for label, program in programs.items()}
+    times = in_turns(calls | {"floor": floor(tuned, default.x, default.stats.hvp_evals)})
+    for label, program in programs.items():
+        print_run(label, program, times[label], solutions[label].stats)
+    warm = times["TrustRegions"]
 
     def run_peer(label, problem, functions, ours):
-        return peer.best_time(label, peer.runners(problem, x0, functions), solution.value, ours)
+        return peer.best_time(label, peer.runners(problem, x0, functions), default.value, ours)
 
     theirs = run_peer("Pymanopt", tuned, by_hand, warm)
-    theirs_plain = theirs if by_hand else run_peer("Pymanopt, plain,", plain, None, plain_warm)
+    theirs_plain = theirs if by_hand else run_peer("Pymanopt, plain,", plain, None, times[PLAIN])
     if name == "small-subspace":
-        each = seconds_for_each_start(tuned, seed, solution.value)
+        each = seconds_for_each_start(tuned, seed, default.value)
         print(f"  vmap over 1024 starts: {1e3 * each:.3f} ms a solve, {theirs / each:.1f}× faster")
     return {
         "speed-up, tuned": theirs / warm,
-        "speed-up, plain": theirs_plain / plain_warm,
-        "solve / floor": warm / floor(tuned, solution.x, solution.stats.hvp_evals),
-        **{f"{label} / TR": runs[label][0] / warm for label in solvers if label.startswith("ARC")},
-        "tracing, s": compiled.tracing,
-        "XLA, s": compiled.xla,
+        "speed-up, plain": theirs_plain / times[PLAIN],
+        "solve / floor": warm / times["floor"],
+        **{f"{label} / TR": times[label] / warm for label in solvers if label.startswith("ARC")},
+        "tracing, s": programs["TrustRegions"].tracing,
+        "XLA, s": programs["TrustRegions"].xla,
     }
 
 

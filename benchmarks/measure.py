@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,17 @@ def seconds(function, *args, budget=2.0, least=2, most=200):
     return min(times), result
 
 
+def in_turns(calls, rounds=3):
+    """The least time of each call. Taking turns spreads the machine's slow spells over all."""
+    times = [
+        {k: seconds(c, budget=0.6, least=1)[0] for k, c in calls.items()} for _ in range(rounds)
+    ]
+    return {name: min(one_round[name] for one_round in times) for name in calls}
+
+
 class Compiled(NamedTuple):
-    function: object
+    #: Runs the program on the arguments that it was compiled for.
+    call: Callable
     #: Seconds in Python, and in the compiler.
     tracing: float
     xla: float
@@ -35,7 +45,7 @@ def compile_for(function, *args):
     compiled = lowered.compile()
     took, memory = time.perf_counter() - traced, compiled.memory_analysis()
     parts = memory.argument_size_in_bytes, memory.output_size_in_bytes, memory.temp_size_in_bytes
-    return Compiled(compiled, traced - began, took, sum(parts) / 1e6)
+    return Compiled(lambda: compiled(*args), traced - began, took, sum(parts) / 1e6)
 
 
 def peak_bytes():

@@ -56,7 +56,8 @@ def jitted_derivatives(problem):
 
 
 def transposed(function):
-    return lambda *arrays: np.transpose(function(*(array.T for array in arrays)))
+    """Results are in C order: with mixed orders the peer's arithmetic is a third slower."""
+    return lambda *arrays: np.asarray(function(*(array.T for array in arrays)).T, order="C")
 
 
 def runners(problem, x0, by_hand):
@@ -66,7 +67,7 @@ def runners(problem, x0, by_hand):
     start = list(map(np.asarray, x0)) if isinstance(x0, tuple) else np.asarray(x0)
     if isinstance(problem.manifold, rj.Oblique):
         functions = map(transposed, functions)
-        start = start.T
+        start = np.ascontiguousarray(start.T)
     cost, grad, hessian = map(pymanopt.function.numpy(manifold), functions)
     theirs = pymanopt.Problem(manifold, cost, euclidean_gradient=grad, euclidean_hessian=hessian)
     return solvers_of(theirs, start)

@@ -33,9 +33,9 @@ def measure(name, seed, steps):
     problem, x0 = prepare(name, seed)
     compiled = compile_for(lambda p, x0: p.solve(x0, tol=1e-2, max_steps=steps), problem, x0)
     before = peak_bytes()
-    solution = jax.block_until_ready(compiled.function(problem, x0))
+    solution = jax.block_until_ready(compiled.call())
     peak, products = peak_bytes(), solution.stats.hvp_evals
-    warm, _ = seconds(compiled.function, problem, x0)
+    warm, _ = seconds(compiled.call)
     (adjacency,) = problem.args
     return (
         f"{name}: {adjacency.shape[0]:5} nodes {adjacency.nse // 2:5} edges  "
