@@ -82,9 +82,7 @@ def test_completion_has_the_derivatives_of_its_cost(x64):
         np.where(np.eye(5, 4), np.nan, np.arange(20.0).reshape(5, 4) % 7), 2, regularization=0.1
     )
     u, (values, ridge, pattern) = problem.initial_point(key()), problem.args
-    check_grads(
-        jax.jit(lambda *a: problem.cost(*a, pattern)), (u, values, ridge), 2, ["fwd"], eps=1e-6
-    )
+    check_grads(jax.jit(lambda *a: problem.cost(*a, pattern)), (u, values, ridge), 2, eps=1e-6)
 
 
 def test_maxcut_bound_of_the_five_cycle(dtype):
