@@ -65,6 +65,18 @@ def real(name: str, value: Any, **limits: float) -> Any:
     return number
 
 
+def required_real(name: str, value: Any, **limits: float) -> Any:
+    """Like `real`, but `None` is an error."""
+    if value is None:
+        raise TypeError(f"{name} must be a real scalar, got None.")
+    return real(name, value, **limits)
+
+
+def rate(name: str, value: Any) -> Any:
+    """A learning rate or a schedule of them."""
+    return value if callable(value) else required_real(name, value, least=0)
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
     """Raise unless `value` is one of `options`."""
     if not any(type(value) is type(option) and value == option for option in options):

@@ -31,8 +31,8 @@ def pullback_constants(
     >>> rj.theory.pullback_constants(rj.Sphere(3), smoothness=2, hessian_lipschitz=4)
     {'smoothness': 4.0, 'hessian_lipschitz': 6.0, 'radius': 0.08333333333333333}
     """
-    smoothness = _validate.real("smoothness", smoothness, above=0)
-    hessian_lipschitz = _validate.real("hessian_lipschitz", hessian_lipschitz, least=0)
+    smoothness = _validate.required_real("smoothness", smoothness, above=0)
+    hessian_lipschitz = _validate.required_real("hessian_lipschitz", hessian_lipschitz, least=0)
     curvature = _curvature(manifold)
     return {
         "smoothness": 2 * smoothness,
@@ -73,7 +73,9 @@ class TAGDParameters(NamedTuple):
 
 
 def _positive(**values: Any) -> list[Array]:
-    return [jnp.asarray(_validate.real(name, value, above=0)) for name, value in values.items()]
+    return [
+        jnp.asarray(_validate.required_real(name, value, above=0)) for name, value in values.items()
+    ]
 
 
 def tagd_parameters(

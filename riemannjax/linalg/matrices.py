@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
+from riemannjax.linalg import vectors
+
 Matrix = Inexact[Array, "rows columns"]
 Square = Inexact[Array, "n n"]
 
@@ -55,3 +57,10 @@ def expm(a: Square) -> Square:
     """The exponential of a general matrix."""
     with jax.default_matmul_precision("highest"):
         return jax.scipy.linalg.expm(a, max_squarings=32)
+
+
+def thin_svd(a: Matrix) -> tuple[Matrix, Array, Matrix]:
+    """u, s and vᴴ, with NaN for s if `a` is not finite: LAPACK may never return from that."""
+    finite = vectors.all_finite(a)
+    left, values, right = jnp.linalg.svd(jnp.where(finite, a, 0), full_matrices=False)
+    return left, jnp.where(finite, values, jnp.nan), right

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import Matrix, gram, identity_like, matmul, skew, sym
+from riemannjax.linalg.matrices import Matrix, gram, identity_like, matmul, skew, sym, thin_svd
 from riemannjax.linalg.spectral import solve_lyapunov
 
 # A pass multiplies a small singular value by 1.5, so this many lift one of size 1e-20.
@@ -52,9 +52,8 @@ def newton_schulz(y: Matrix, constrain: Callable[[Matrix], Matrix] = lambda q: q
 
 
 def _by_svd(y: Matrix) -> Matrix:
-    finite = vectors.all_finite(y)  # LAPACK may never return from an infinite entry
-    left, _, right = jnp.linalg.svd(jnp.where(finite, y, 0), full_matrices=False)
-    return jnp.where(finite, polish(matmul(left, right)), jnp.nan)
+    left, values, right = thin_svd(y)
+    return jnp.where(jnp.isnan(values[0]), jnp.nan, polish(matmul(left, right)))
 
 
 def _with_polar_derivative(algorithm: Callable[[Matrix], Matrix]) -> Callable[[Matrix], Matrix]:

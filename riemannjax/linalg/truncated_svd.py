@@ -5,15 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from riemannjax.linalg.matrices import Matrix, gram, matmul
-
-
-def _svd(y: Matrix) -> tuple[Matrix, Array, Matrix]:
-    finite = jnp.isfinite(y).all()  # LAPACK may never return from an infinite entry
-    left, values, right = jnp.linalg.svd(jnp.where(finite, y, 0), full_matrices=False)
-    return left, jnp.where(finite, values, jnp.nan), right.T
+from riemannjax.linalg.matrices import Matrix, gram, matmul, thin_svd
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -23,8 +17,8 @@ def truncated_svd(y: Matrix, rank: int) -> tuple[Matrix, Matrix, Matrix]:
     Derivatives are those of the product. They let s fill in where singular vectors would have to
     turn within their span, and so need a gap only between the values kept and those dropped.
     """
-    left, values, right = _svd(y)
-    return left[:, :rank], jnp.diag(values[:rank]), right[:, :rank]
+    left, values, right = thin_svd(y)
+    return left[:, :rank], jnp.diag(values[:rank]), right[:rank].T
 
 
 @truncated_svd.defjvp
@@ -32,8 +26,8 @@ def _truncated_svd_jvp(rank: int, primals: Any, tangents: Any) -> Any:
     (y,), (direction,) = primals, tangents
     u, s, v = truncated_svd(y, rank)
     rest = y - matmul(u, s, v.T)
-    left, values, right = _svd(lax.stop_gradient(y))
-    left, right, kept, dropped = left[:, rank:], right[:, rank:], values[:rank], values[rank:, None]
+    left, values, right = thin_svd(lax.stop_gradient(y))
+    left, right, kept, dropped = left[:, rank:], right[rank:].T, values[:rank], values[rank:, None]
 
     # The derivative of yv = us and yᵀu = vsᵀ, outside the spans of u and v.
     def couple(turns: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:

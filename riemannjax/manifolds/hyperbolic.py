@@ -1,4 +1,6 @@
-"""Hyperbolic space as a hyperboloid."""
+"""Hyperbolic space: what its models share, and the hyperboloid."""
+
+import abc
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,44 @@ from riemannjax.linalg.vectors import dot
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 
 
-class Hyperbolic(SymmetricSpace):
+class HyperbolicModel(SymmetricSpace):
+    """Hyperbolic space of dimension n and radius R = 1/√−curvature, in some coordinates."""
+
+    n: int
+    curvature: Real = -1.0
+
+    def __post_init__(self) -> None:
+        self._check_sizes("n")
+        name = f"{type(self).__name__}: curvature"
+        self._set(curvature=_validate.required_real(name, self.curvature, below=0))
+
+    @abc.abstractmethod
+    def _squared_half_chord(self, x: Array, y: Array) -> Array:
+        """sinh²(dist / 2R)."""
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def _radius(self, like: Array) -> Array:
+        return jax.lax.rsqrt(-jnp.asarray(self.curvature, like.dtype))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.exp(x, v)
+
+    def squared_dist(self, x: Array, y: Array) -> Array:
+        square = self._squared_half_chord(x, y)
+        return square * (2 * self._radius(x) * arcsinhc_sqrt(square)) ** 2
+
+    def typical_distance(self, x: Array) -> Real:
+        return 2 * self._radius(x)
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return self.curvature, self.curvature
+
+
+class Hyperbolic(HyperbolicModel):
     """Vectors of length n + 1 with −x₀² + x₁² + … + xₙ² = 1/curvature and x₀ > 0.
 
     `retract` is `exp`. Round-off grows like the coordinates, that is exponentially with the
@@ -25,23 +64,9 @@ class Hyperbolic(SymmetricSpace):
     # Minkowski products cancel like x₀². So every method reads the space coordinates alone, and
     # measures tangent vectors after carrying them to the origin, which cancels only like x₀.
 
-    n: int
-    curvature: Real = -1.0
-
-    def __post_init__(self) -> None:
-        self._check_sizes("n")
-        self._set(curvature=_validate.real("Hyperbolic: curvature", self.curvature, below=0))
-
     @property
     def _shape(self) -> tuple[int, ...]:
         return (self.n + 1,)
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-    def _radius(self, like: Array) -> Array:
-        return jax.lax.rsqrt(-jnp.asarray(self.curvature, like.dtype))
 
     def _time(self, x: Array) -> Array:
         return jnp.sqrt(self._radius(x) ** 2 + dot(x[1:], x[1:]))
@@ -61,7 +86,7 @@ class Hyperbolic(SymmetricSpace):
         return u + x[1:] * (dot(x[1:], u) / (radius * (self._time(x) + radius)))
 
     def _squared_half_chord(self, x: Array, y: Array) -> Array:
-        """sinh²(dist / 2R), from the points' places in the Poincaré ball."""
+        """From the points' places in the Poincaré ball."""
         radius = self._radius(x)
         x_height, y_height = self._time(x) + radius, self._time(y) + radius
         gap = x[1:] / x_height - y[1:] / y_height
@@ -92,9 +117,6 @@ class Hyperbolic(SymmetricSpace):
     def gaussian_tangent(self, key: Array, x: Array) -> Array:
         return self._tangent(x, self._boost(x, vectors.random_normal(key, x[1:])))
 
-    def retract(self, x: Array, v: Array) -> Array:
-        return self.exp(x, v)
-
     def exp(self, x: Array, v: Array) -> Array:
         square = self.inner(x, v, v) / self._radius(x) ** 2
         return self._point(cosh_sqrt(square) * x[1:] + sinhc_sqrt(square) * v[1:])
@@ -103,10 +125,6 @@ class Hyperbolic(SymmetricSpace):
         square = self._squared_half_chord(x, y)
         stretch = arcsinhc_sqrt(square) / jnp.sqrt(1 + square)
         return self._tangent(x, stretch * (y[1:] - x[1:] - 2 * square * x[1:]))
-
-    def squared_dist(self, x: Array, y: Array) -> Array:
-        square = self._squared_half_chord(x, y)
-        return square * (2 * self._radius(x) * arcsinhc_sqrt(square)) ** 2
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         """Parallel transport along the geodesic."""
@@ -130,10 +148,3 @@ class Hyperbolic(SymmetricSpace):
 
     def _unwhiten(self, x: Array, arrays: Array) -> Array:
         return self._tangent(x, self._boost(x, arrays[1:]))
-
-    def typical_distance(self, x: Array) -> Real:
-        return 2 * self._radius(x)
-
-    @property
-    def curvature_bounds(self) -> tuple[Real, Real]:
-        return self.curvature, self.curvature

@@ -2,17 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import arcsinhc_sqrt, cosh_sqrt, sinhc_sqrt
 from riemannjax.linalg.vectors import dot
-from riemannjax.manifolds.array_manifold import SymmetricSpace
+from riemannjax.manifolds.hyperbolic import HyperbolicModel
 
 
-class PoincareBall(SymmetricSpace):
+class PoincareBall(HyperbolicModel):
     """Vectors of length n with c‖x‖² < 1, for c = −curvature. The metric is 4⟨u, v⟩/(1 − c‖x‖²)².
 
     `retract` is `exp`. Points crowd at the rim: at curvature −1, float32 ends at distance 17 from
@@ -28,23 +26,9 @@ class PoincareBall(SymmetricSpace):
 
     # Möbius sums are written in differences and sums of squares, which do not cancel at the rim.
 
-    n: int
-    curvature: Real = -1.0
-
-    def __post_init__(self) -> None:
-        self._check_sizes("n")
-        self._set(curvature=_validate.real("PoincareBall: curvature", self.curvature, below=0))
-
     @property
     def _shape(self) -> tuple[int, ...]:
         return (self.n,)
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-    def _radius(self, like: Array) -> Array:
-        return lax.rsqrt(-jnp.asarray(self.curvature, like.dtype))
 
     def _dot(self, u: Array, v: Array) -> Array:
         """The Euclidean product in units of the ball's radius."""
@@ -54,7 +38,6 @@ class PoincareBall(SymmetricSpace):
         return 1 - self._dot(x, x)
 
     def _squared_half_chord(self, x: Array, y: Array) -> Array:
-        """sinh²(dist / 2R)."""
         return self._dot(y - x, y - x) / (self._room(x) * self._room(y))
 
     def random_point(self, key: Array) -> Array:
@@ -80,9 +63,6 @@ class PoincareBall(SymmetricSpace):
     def gaussian_tangent(self, key: Array, x: Array) -> Array:
         return vectors.random_normal(key, x) * (self._room(x) / 2)
 
-    def retract(self, x: Array, v: Array) -> Array:
-        return self.exp(x, v)
-
     def exp(self, x: Array, v: Array) -> Array:
         room = self._room(x)
         square = self._dot(v, v) / room**2
@@ -95,10 +75,6 @@ class PoincareBall(SymmetricSpace):
         square = self._squared_half_chord(x, y)
         stretch = self._room(x) * arcsinhc_sqrt(square) / jnp.sqrt(1 + square)
         return stretch * ((y - x) / self._room(y) - square * x)
-
-    def squared_dist(self, x: Array, y: Array) -> Array:
-        square = self._squared_half_chord(x, y)
-        return square * (2 * self._radius(x) * arcsinhc_sqrt(square)) ** 2
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         """Parallel transport along the geodesic: a turn in the plane of x and y, and a scaling."""
@@ -116,10 +92,3 @@ class PoincareBall(SymmetricSpace):
 
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return covector * (self._room(x) / 2) ** 2
-
-    def typical_distance(self, x: Array) -> Real:
-        return 2 * self._radius(x)
-
-    @property
-    def curvature_bounds(self) -> tuple[Real, Real]:
-        return self.curvature, self.curvature

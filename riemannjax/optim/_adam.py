@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from riemannjax import _validate
 from riemannjax._types import Real
 from riemannjax.linalg import vectors
-from riemannjax.optim import _factors, _layout, _settings
+from riemannjax.optim import _factors, _layout
 
 
 def _divided(v: Any, square: Array, eps: Real) -> Any:
@@ -59,10 +60,10 @@ def adam(
     [0.1, 0.1, 0.0]
     """
     _layout.check_prefix(manifold)
-    scaling = optax.scale_by_learning_rate(_settings.rate("adam: learning_rate", learning_rate))
-    b1 = _settings.number("adam: b1", b1, least=0, below=1)
-    b2 = _settings.number("adam: b2", b2, least=0, below=1)
-    eps = _settings.number("adam: eps", eps, above=0)
+    scaling = optax.scale_by_learning_rate(_validate.rate("adam: learning_rate", learning_rate))
+    b1 = _validate.required_real("adam: b1", b1, least=0, below=1)
+    b2 = _validate.required_real("adam: b2", b2, least=0, below=1)
+    eps = _validate.required_real("adam: eps", eps, above=0)
     normalized = _factors.per_factor(
         lambda manifold, x, m, v: _divided(m, v, eps), lambda x, m, v: _divided(m, v, eps)
     )

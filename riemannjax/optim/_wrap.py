@@ -11,7 +11,7 @@ from riemannjax import _validate
 from riemannjax._types import Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
-from riemannjax.optim import _factors, _layout, _settings
+from riemannjax.optim import _factors, _layout
 from riemannjax.optim._carry import carry
 from riemannjax.optim._factors import per_factor, unchanged
 
@@ -137,7 +137,7 @@ def sgd(
     >>> [round(entry, 3) for entry in optax.apply_updates(x, updates).tolist()]
     [0.8, 0.6]
     """
-    learning_rate = _settings.rate("sgd: learning_rate", learning_rate)
+    learning_rate = _validate.rate("sgd: learning_rate", learning_rate)
     momentum = _validate.real("sgd: momentum", momentum, least=0, below=1)
     _validate.choice("sgd: nesterov", nesterov, (False, True))
     if nesterov and momentum is None:

@@ -87,7 +87,7 @@ def generator(key: Array) -> np.random.Generator:
 
 def random_pairs(rng: np.random.Generator, n: int, probability: float) -> np.ndarray:
     """Each pair i < j with the given probability."""
-    _validate.real("edge_probability", probability, above=0, most=1)
+    _validate.required_real("edge_probability", probability, above=0, most=1)
     pairs = n * (n - 1) // 2
     index = np.sort(rng.choice(pairs, rng.binomial(pairs, probability), replace=False))
     second = ((1 + np.sqrt(1 + 8 * index)) // 2).astype(int)

@@ -118,7 +118,7 @@ def completion(observed: Any, rank: int, *, regularization: float = 0.0) -> Prob
             one with NaN where an entry is missing.
         regularization: must be positive if some column has fewer than `rank` samples.
     """
-    regularization = _validate.real("regularization", regularization, least=0)
+    regularization = _validate.required_real("regularization", regularization, least=0)
     columns = _samples(observed).tocsc()
     manifold = Grassmann(columns.shape[0], rank)
     samples = data.real_array("observed", columns.data, (None,))
@@ -156,7 +156,7 @@ def random_completion(
     m, n, rank = _validate.size("m", m), _validate.size("n", n), _validate.size("rank", rank)
     rng = data.generator(key)
     left, right = (rng.standard_normal((size, rank)) / rank**0.25 for size in (m, n))
-    count = _validate.real("oversampling", oversampling, above=0) * rank * (m + n - rank)
+    count = _validate.required_real("oversampling", oversampling, above=0) * rank * (m + n - rank)
     rows, columns = np.divmod(rng.choice(m * n, min(round(count), m * n), replace=False), n)
     values = np.sum(left[rows] * right[columns], axis=1)
     return completion(scipy.sparse.coo_array((values, (rows, columns)), shape=(m, n)), rank)

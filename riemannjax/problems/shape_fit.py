@@ -50,8 +50,8 @@ def random_shapefit(
     outlier_probability: float = 0.3,
 ) -> Problem:
     """`shapefit` for Gaussian points on a random graph, with Gaussian noise on unit directions."""
-    _validate.real("noise", noise, least=0)
-    _validate.real("outlier_probability", outlier_probability, least=0, most=1)
+    _validate.required_real("noise", noise, least=0)
+    _validate.required_real("outlier_probability", outlier_probability, least=0, most=1)
     rng = data.generator(key)
     pairs = data.random_pairs(rng, _validate.size("n", n, least=2), edge_probability)
     points = rng.standard_normal((n, _validate.size("d", d)))

@@ -43,8 +43,8 @@ def rotations(
     """
     pairs, n = data.connected_pairs(edges)
     measured = data.real_array("measurements", measurements, (len(pairs), 3, 3))
-    kappa = _validate.real("concentration", concentration, above=0)
-    inliers = _validate.real("inlier_probability", inlier_probability, above=0, most=1)
+    kappa = _validate.required_real("concentration", concentration, above=0)
+    inliers = _validate.required_real("inlier_probability", inlier_probability, above=0, most=1)
     normalizer = scipy.special.i0e(2 * kappa) - scipy.special.i1e(2 * kappa)
     weights = jnp.asarray([inliers / normalizer, 1 - inliers], measured.dtype)
     manifold = Power(SpecialOrthogonal(3), n - 1)
@@ -94,7 +94,7 @@ def random_rotations(
     inlier_probability: float = 0.85,
 ) -> Problem:
     """`rotations` for n uniform rotations on a random graph, with noise drawn from the model."""
-    _validate.real("concentration", concentration, above=0)
+    _validate.required_real("concentration", concentration, above=0)
     rng = data.generator(key)
     pairs = data.random_pairs(rng, _validate.size("n", n, least=2), edge_probability)
     truth, outliers = (

@@ -104,9 +104,7 @@ class GeodesicMapAGD(Solver):
         """
         given = {"smoothness": smoothness, "radius": radius, "accuracy": accuracy}
         for name, value in given.items():
-            if value is None:
-                raise TypeError(f"GeodesicMapAGD.from_theory needs {name}, got None.")
-            given[name] = _validate.real(f"GeodesicMapAGD: {name}", value, above=0)
+            given[name] = _validate.required_real(f"GeodesicMapAGD: {name}", value, above=0)
         _validate.choice("GeodesicMapAGD: constrained", constrained, (False, True))
         return cls(radius=radius)._replace(
             _smoothness=given["smoothness"], _accuracy=given["accuracy"], _constrained=constrained

@@ -33,7 +33,8 @@ class GradientDescent(Solver):
     @classmethod
     def from_theory(cls, *, smoothness: Real) -> "GradientDescent":
         """The fixed step 1/L, for pullbacks whose gradients are L-Lipschitz."""
-        return cls(step_size=1 / _validate.real("GradientDescent: smoothness", smoothness, above=0))
+        smoothness = _validate.required_real("GradientDescent: smoothness", smoothness, above=0)
+        return cls(step_size=1 / smoothness)
 
     def init_memory(self, objective: Objective, start: Iterate) -> Array:
         """The fixed step size, or the curvature that the last line search saw."""

@@ -48,10 +48,9 @@ class WithConstants(Solver):
         radius = constants["radius"]
         if radius is not None and not _validate.is_traced(radius) and radius == math.inf:
             constants["radius"] = 1e18  # its square must fit in float32
-        for name in ("smoothness", "hessian_lipschitz"):
-            if constants[name] is None:
-                raise TypeError(f"{type(self).__name__}.from_theory needs {name}, got None.")
         label = type(self).__name__
+        for name in ("smoothness", "hessian_lipschitz"):
+            _validate.required_real(f"{label}: {name}", constants[name], above=0)
         checked = {
             f"_{name}": _validate.real(f"{label}: {name}", value, **self._ranges[f"_{name}"])
             for name, value in constants.items()

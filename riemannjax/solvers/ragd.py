@@ -104,10 +104,10 @@ class RAGD(Solver):
                 return seal(value)
             return default if value is None else positive(name, value)
 
-        if smoothness is None or strong_convexity is None:
-            raise TypeError("RAGD.from_theory needs smoothness and strong_convexity, got None.")
-        smoothness = positive("smoothness", smoothness)
-        strong_convexity = positive("strong_convexity", strong_convexity)
+        smoothness = _validate.required_real("RAGD: smoothness", smoothness, above=0)
+        strong_convexity = _validate.required_real(
+            "RAGD: strong_convexity", strong_convexity, above=0
+        )
         check_convexity("RAGD", smoothness, strong_convexity)
         return cls()._replace(
             _smoothness=smoothness,

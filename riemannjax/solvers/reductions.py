@@ -68,12 +68,11 @@ class Reduction(Solver):
                 f"{name}: inner must be a solver such as RAGD(), or a function from a stage to a "
                 f"solver, got {inner!r}."
             )
-        for label, value in {**constants, "accuracy": accuracy}.items():
-            if value is None:
-                raise TypeError(f"{name} needs {label}, got None.")
+        for label, value in constants.items():
+            _validate.required_real(f"{name}: {label}", value, above=0)
         self._set(
             **constants,
-            _accuracy=_validate.real(f"{name}: accuracy", accuracy, above=0),
+            _accuracy=_validate.required_real(f"{name}: accuracy", accuracy, above=0),
             _inner=inner if isinstance(inner, Solver) else seal(inner),
         )
         self.__post_init__()

@@ -277,3 +277,22 @@ def test_soft_variables_are_found_for_any_data():
 
     runs = jax.vmap(lambda f: rj.minimize(cost, rj.Euclidean(3), np.zeros(3), args=(f,)))(features)
     assert np.abs(runs.x - np.array([1, 2, 3])).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: rj.Hyperbolic(2, curvature=None),
+        lambda: rj.PoincareBall(2, curvature=None),
+        lambda: rj.GradientDescent.from_theory(smoothness=None),
+        lambda: rj.RAGD.from_theory(smoothness=1, strong_convexity=None),
+        lambda: rj.TAGD.from_theory(smoothness=None, hessian_lipschitz=1),
+        lambda: rj.GeodesicMapAGD.from_theory(smoothness=1, radius=None, accuracy=1),
+        lambda: rj.Restarted(smoothness=1, strong_convexity=1, radius=1, accuracy=None),
+        lambda: rj.theory.tagd_parameters(smoothness=1, hessian_lipschitz=1, tol=None),
+        lambda: rj.problems.completion(np.eye(2), 1, regularization=None),
+    ],
+)
+def test_none_for_a_needed_number_is_named(build):
+    with pytest.raises(TypeError, match="must be a real scalar, got None"):
+        build()
