@@ -11,15 +11,18 @@ from measure import seconds
 
 
 def geojax_seconds(cost, x0, value):
+    """The least time of a solver that reaches the tolerance at our cost; else infinity."""
     from geojax import geometry, optimization
 
-    solver = optimization.TrustRegions(tolgradnorm=TOL, verbosity=0)
-    manifold = geometry.Grassmann(size=x0.shape)
-    problem = optimization.Minimize(M=manifold, cost=cost, x0=x0, solver=solver)
-    warm, (_, found, history) = seconds(problem.solve)
-    if not (history[-1].gradnorm <= TOL and same_cost(found, value)):
-        print(f"  GeoJAX stopped at gradient norm {history[-1].gradnorm:.1e} and cost {found}")
-    return warm
+    best, manifold = np.inf, geometry.Grassmann(size=x0.shape)
+    for method in (optimization.TrustRegions, optimization.ConjugateGradient):
+        solver = method(tolgradnorm=TOL, verbosity=0)
+        problem = optimization.Minimize(M=manifold, cost=cost, x0=x0, solver=solver)
+        warm, (_, found, history) = seconds(problem.solve)
+        grad_norm = history[-1].gradnorm
+        print(f"  GeoJAX {method.__name__}: {warm:.2f} s to gradient norm {grad_norm:.1e}")
+        best = min(best, warm) if grad_norm <= TOL and same_cost(found, value) else best
+    return best
 
 
 def main():

@@ -41,8 +41,9 @@ def _next_radius(radius: Array, length: Array, share: Array) -> Array:
 class TrustRegions(ModelBased):
     """Trust regions with truncated conjugate gradients: the default solver.
 
-    Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 over ‖s‖ <= radius. Convergence is superlinear near a
-    minimizer whose Hessian is definite. It takes a preconditioner.
+    Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 over ‖s‖ <= radius. The radius follows the length at
+    which the model holds. Convergence is superlinear near a minimizer whose Hessian is definite.
+    It takes a preconditioner.
 
     Args:
         second_order: wherever the gradient meets the tolerance, look for negative curvature by
