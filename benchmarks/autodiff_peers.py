@@ -43,7 +43,8 @@ def main():
     else:
         print("GeoJAX is skipped: it is not installed.")
     for name, took in times.items():
-        print(f"{name}: {took:.3f} s, {took / ours:.0f} times as long")
+        outcome = f"{took:.3f} s, {took / ours:.0f} times as long"
+        print(f"{name}: {outcome if np.isfinite(took) else 'did not reach the tolerance'}")
 
 
 if __name__ == "__main__":

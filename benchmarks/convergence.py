@@ -25,6 +25,7 @@ def curves(problem, x0, solver):
     # A compiled loop has no clock, so each time is that of a solve that stops there.
     timed = np.unique(np.linspace(0, steps[-1], 8).round().astype(int))
     times = [seconds(stopped_at, int(step), budget=0.05)[0] for step in timed]
+    times = np.minimum.accumulate(times[::-1])[::-1]  # a part takes no longer than the whole
     return {
         "time": (times, history.grad_norm[timed]),
         "calls": (history.grad_evals + history.hvp_evals, history.grad_norm),
@@ -50,6 +51,7 @@ def main():
                 panel = figures[axis][1].flat[place]
                 panel.semilogy(*curve, ".-", markersize=3, label=label)
                 panel.set(title=name, xlabel=AXES[axis], ylabel="gradient norm")
+                panel.locator_params("x", nbins=5)
     folder.mkdir(parents=True, exist_ok=True)
     for axis, (figure, panels) in figures.items():
         panels.flat[0].legend()

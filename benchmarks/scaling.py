@@ -8,7 +8,7 @@ import numpy as np
 from instances import graph
 from measure import compile_for, peak_bytes, seconds
 
-#: The bound that each solve must pass: a relative 2e-5 below the relaxation's optimum.
+#: The bound that each solve must pass: about a relative 2e-5 below the relaxation's optimum.
 BOUNDS = {"G22": 14135.7, "G55": 11039.2, "G81": 15655.9}
 
 
