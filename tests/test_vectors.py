@@ -1,4 +1,4 @@
-"""The reductions take another path for each range of sizes. NumPy has the right values."""
+"""Sums and products take another path for each range of sizes. NumPy has the right values."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from support import assert_close
 
 import riemannjax as rj
-from riemannjax.linalg import vectors
+from riemannjax.linalg import matrices, vectors
 
 SHAPES = [(), (7,), (50, 9), (64, 64), (101, 33)]
 
@@ -42,3 +42,17 @@ def test_long_rows_are_projected_one_by_one(dtype):
     x, v = drawn((5, 40), float, dtype, 2)
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     assert_close(rj.Oblique(5, 40).project(x, v), v - x * np.sum(x * v, 1, keepdims=True), 1e-5)
+
+
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize(
+    "sizes", [(3, 50, 4), (3, 20_000, 3), (50, 3, 4), (2, 4, 50), (50, 0, 3), (9, 3, 9)], ids=str
+)
+def test_matrix_product_and_its_derivative(sizes, field, dtype):
+    rows, terms, columns = sizes
+    a, b = drawn((rows, terms), field, dtype, 2), drawn((terms, columns), field, dtype, 2)
+    product, change = jax.jit(lambda *ab: jax.jvp(jax.vmap(matrices.matmul), ab, ab))(a, b)
+    expected, error = a.astype(complex) @ b, 10 * terms * np.finfo(dtype).eps
+    assert product.dtype == a.dtype and product.shape == expected.shape
+    np.testing.assert_allclose(product, expected, rtol=0, atol=error)
+    np.testing.assert_allclose(change, 2 * expected, rtol=0, atol=2 * error)

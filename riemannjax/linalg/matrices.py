@@ -12,13 +12,19 @@ from riemannjax.linalg import vectors
 Matrix = Inexact[Array, "rows columns"]
 Square = Inexact[Array, "n n"]
 
-# Up to this size a product written out fuses with its neighbours, and beats a library call.
-_WRITTEN_OUT = 4
+# A product with two dimensions this short is written out. It then fuses with its neighbours, and
+# beats a library call, most of all under `vmap`.
+_SHORT = 4
+# A long sum stores its terms first.
+_MOST_TERMS = 2**12
 
 
 def _product(a: Matrix, b: Matrix) -> Matrix:
-    if max(*a.shape, *b.shape) <= _WRITTEN_OUT:
+    (rows, terms), columns = a.shape, b.shape[1]
+    if max(rows, columns) <= _SHORT and rows * terms * columns <= _MOST_TERMS:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    if 0 < terms <= _SHORT and min(rows, columns) <= _SHORT:
+        return vectors.total([a[:, k, None] * b[None, k, :] for k in range(terms)])
     # The default is TF32 on GPUs and bfloat16 on TPUs, which would break orthonormality.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
