@@ -7,7 +7,7 @@ import numpy as np
 import peer
 import pymanopt
 from instances import TOL, instance, same_cost
-from measure import seconds
+from measure import in_turns, seconds
 
 
 def geojax_seconds(cost, x0, value):
@@ -37,7 +37,8 @@ def main():
     manifold = peer.translate(problem.manifold)
     theirs = pymanopt.Problem(manifold, pymanopt.function.jax(manifold)(cost))
     runners = peer.solvers_of(theirs, np.asarray(x0))
-    times = {"Pymanopt's JAX back end": peer.best_time("Pymanopt", runners, solution.value, ours)}
+    calls = peer.contenders("Pymanopt", runners, solution.value, ours)
+    times = {"Pymanopt's JAX back end": peer.best_time(in_turns(calls), calls)}
     if importlib.util.find_spec("geojax"):
         times["GeoJAX"] = geojax_seconds(cost, x0, solution.value)
     else:

@@ -13,6 +13,7 @@ from measure import compile_for, in_turns, seconds
 import riemannjax as rj
 
 PLAIN = "TrustRegions, plain"
+STARTS = 1024
 
 
 def compile_solve(problem, x0, solver):
@@ -43,11 +44,13 @@ def floor(problem, x, products):
     return compile_for(loop, problem, x, products).call
 
 
-def seconds_for_each_start(problem, seed, value):
-    starts = jax.vmap(problem.manifold.random_point)(jax.random.split(jax.random.key(seed), 1024))
-    batch, found = seconds(jax.jit(jax.vmap(lambda x0: problem.solve(x0, tol=TOL))), starts)
+def over_starts(problem, seed, value):
+    starts = jax.vmap(problem.manifold.random_point)(jax.random.split(jax.random.key(seed), STARTS))
+    solve = jax.vmap(lambda problem, x0: problem.solve(x0, tol=TOL), (None, 0))
+    call = compile_for(solve, problem, starts).call
+    found = call()
     assert found.converged.all() and all(same_cost(v, value) for v in np.asarray(found.value))
-    return batch / len(starts)
+    return call
 
 
 def compare(name, seed, size, solvers):
@@ -59,22 +62,30 @@ def compare(name, seed, size, solvers):
     default = solutions["TrustRegions"]
     assert all(same_cost(s.value, default.value) for s in solutions.values()), "different answers"
     calls = {label: program.call for label, program in programs.items()}
-    times = in_turns(calls | {"floor": floor(tuned, default.x, default.stats.hvp_evals)})
+    calls["floor"] = floor(tuned, default.x, default.stats.hvp_evals)
+    if name == "small-subspace":
+        calls["vmap"] = over_starts(tuned, seed, default.value)
+
+    def race(label, problem, functions, ours):
+        runners = peer.runners(problem, x0, functions)
+        return peer.contenders(label, runners, default.value, seconds(ours, budget=0, least=1)[0])
+
+    peers = race("Pymanopt", tuned, by_hand, calls["TrustRegions"])
+    plain_peers = peers if by_hand else race("Pymanopt, plain,", plain, None, calls[PLAIN])
+    times = in_turns(calls | peers | plain_peers)
     for label, program in programs.items():
         print_run(label, program, times[label], solutions[label].stats)
-    warm = times["TrustRegions"]
-
-    def run_peer(label, problem, functions, ours):
-        return peer.best_time(label, peer.runners(problem, x0, functions), default.value, ours)
-
-    theirs = run_peer("Pymanopt", tuned, by_hand, warm)
-    theirs_plain = theirs if by_hand else run_peer("Pymanopt, plain,", plain, None, times[PLAIN])
-    if name == "small-subspace":
-        each = seconds_for_each_start(tuned, seed, default.value)
-        print(f"  vmap over 1024 starts: {1e3 * each:.3f} ms a solve, {theirs / each:.1f}× faster")
+    for label in peers | plain_peers:
+        print(f"  {label:26} warm {times[label]:9.5f} s")
+    warm, theirs = times["TrustRegions"], peer.best_time(times, peers)
+    if "vmap" in times:
+        each = times["vmap"] / STARTS
+        print(
+            f"  vmap over {STARTS} starts: {1e3 * each:.3f} ms a solve, {theirs / each:.1f}× faster"
+        )
     return {
         "speed-up, tuned": theirs / warm,
-        "speed-up, plain": theirs_plain / times[PLAIN],
+        "speed-up, plain": peer.best_time(times, plain_peers) / times[PLAIN],
         "solve / floor": warm / times["floor"],
         **{f"{label} / TR": times[label] / warm for label in solvers if label.startswith("ARC")},
         "tracing, s": programs["TrustRegions"].tracing,

@@ -1,10 +1,11 @@
 """Pymanopt at its best: hand-written NumPy derivatives, or else jitted ones of our very cost."""
 
+import functools
+
 import jax
 import numpy as np
 import pymanopt
 from instances import TOL, same_cost
-from measure import seconds
 from pymanopt import manifolds, optimizers
 
 import riemannjax as rj
@@ -87,21 +88,27 @@ def solvers_of(problem, start):
     return {"CG": runner(optimizers.ConjugateGradient), "TR": runner(optimizers.TrustRegions)}
 
 
-def best_time(label, runners, value, ours):
-    """The least warm time of a solver that reaches the tolerance at our cost; else infinity.
+def contenders(label, runners, value, ours):
+    """Calls of the solvers that reach the tolerance at our cost, in about the least time.
 
     The solvers race under a limit that starts from our time, so that a slow one is cut short.
     """
     for run in runners.values():
         run(0)  # compiles the derivatives
-    best, limit = np.inf, 12 * ours + 2
-    while best == np.inf and limit < 2000:
+    times, limit = {}, 12 * ours + 2
+    while not times and limit < 2000:
         for name, run in runners.items():
-            result = run(min(limit, 1.5 * best + 1))
-            warm, note = result.time, f"  not counted: gradient norm {result.gradient_norm:.1e}"
-            if result.gradient_norm <= TOL and same_cost(result.cost, value):
-                warm, note = min(warm, seconds(run, np.inf, least=1)[0]), ""
-                best = min(best, warm)
-            print(f"  {f'{label} {name}':26} warm {warm:9.5f} s  {result.iterations:5} steps{note}")
+            result = run(min([limit, *(2 * took + 1 for took in times.values())]))
+            counts = result.gradient_norm <= TOL and same_cost(result.cost, value)
+            note = "" if counts else f"  not counted: gradient norm {result.gradient_norm:.1e}"
+            title = f"{label} {name}"
+            print(f"  {title:26} race {result.time:9.5f} s  {result.iterations:5} steps{note}")
+            times |= {name: result.time} if counts else {}
         limit *= 4
-    return best
+    close = [name for name in times if times[name] <= 2 * min(times.values()) + 0.1]
+    return {f"{label} {name}": functools.partial(runners[name], np.inf) for name in close}
+
+
+def best_time(times, contenders):
+    """Infinity if no solver counts."""
+    return min((times[name] for name in contenders), default=np.inf)
