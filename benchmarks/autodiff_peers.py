@@ -1,5 +1,6 @@
 """The plain subspace cost in libraries that differentiate it themselves. They are not the bar."""
 
+import functools
 import importlib.util
 
 import jax
@@ -28,8 +29,8 @@ def geojax_seconds(cost, x0, value):
 def main():
     jax.config.update("jax_enable_x64", True)
     _, problem, x0, _ = instance("subspace")
-    ours, solution = seconds(lambda: problem.solve(x0, tol=TOL))
-    print(f"ours: {ours:.3f} s")
+    solve = functools.partial(problem.solve, x0, tol=TOL)
+    ours, solution = seconds(solve)
 
     def cost(x):
         return problem.cost(x, *problem.args)
@@ -38,7 +39,9 @@ def main():
     theirs = pymanopt.Problem(manifold, pymanopt.function.jax(manifold)(cost))
     runners = peer.solvers_of(theirs, np.asarray(x0))
     calls = peer.contenders("Pymanopt", runners, solution.value, ours)
-    times = {"Pymanopt's JAX back end": peer.best_time(in_turns(calls), calls)}
+    warm = in_turns(calls | {"ours": solve})
+    ours, times = warm["ours"], {"Pymanopt's JAX back end": peer.best_time(warm, calls)}
+    print(f"ours: {ours:.3f} s")
     if importlib.util.find_spec("geojax"):
         times["GeoJAX"] = geojax_seconds(cost, x0, solution.value)
     else:
