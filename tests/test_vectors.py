@@ -56,3 +56,8 @@ def test_matrix_product_and_its_derivative(sizes, field, dtype):
     assert product.dtype == a.dtype and product.shape == expected.shape
     np.testing.assert_allclose(product, expected, rtol=0, atol=error)
     np.testing.assert_allclose(change, 2 * expected, rtol=0, atol=2 * error)
+    # Tangents other than the factors tell the product rule's two terms apart.
+    da, db = a[::-1], b[::-1]
+    _, change = jax.jvp(jax.vmap(matrices.matmul), (a, b), (da, db))
+    expected = da.astype(complex) @ b + a.astype(complex) @ db
+    np.testing.assert_allclose(change, expected, rtol=0, atol=2 * error)
