@@ -103,7 +103,8 @@ def contenders(label, runners, value, ours):
             note = "" if counts else f"  not counted: gradient norm {result.gradient_norm:.1e}"
             title = f"{label} {name}"
             print(f"  {title:26} race {result.time:9.5f} s  {result.iterations:5} steps{note}")
-            times |= {name: result.time} if counts else {}
+            if counts:
+                times[name] = result.time
         limit *= 4
     close = [name for name in times if times[name] <= 2 * min(times.values()) + 0.1]
     return {f"{label} {name}": functools.partial(runners[name], np.inf) for name in close}

@@ -15,7 +15,7 @@ Square = Inexact[Array, "n n"]
 # A product with two dimensions this short is written out. It then fuses with its neighbours, and
 # beats a library call, most of all under `vmap`.
 _SHORT = 4
-# A long sum stores its terms first.
+# XLA stores all terms of a long sum before it adds them, so beyond this the library call wins.
 _MOST_TERMS = 2**12
 
 

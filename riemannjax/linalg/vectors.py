@@ -92,9 +92,9 @@ def conjugate(v: Any) -> Any:
     return jax.tree.map(jnp.conj, v)
 
 
-def total(scalars: Any) -> Array:
-    """The sum of a tree of scalars."""
-    return functools.reduce(operator.add, jax.tree.leaves(scalars))
+def total(terms: Any) -> Array:
+    """The sum of a tree's leaves, which have one shape."""
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
 
 
 def largest(scalars: Any) -> Array:
