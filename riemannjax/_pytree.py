@@ -6,6 +6,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+from riemannjax._fingerprint import fingerprint
+
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
 
@@ -62,11 +64,14 @@ class _Sealed:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        try:
-            hash(value)
-            self.identity = (type(value), value)
-        except TypeError:
-            self.identity = (type(value), id(value))
+        self._kept: dict[int, Any] = {}
+        self.identity = fingerprint(value, self._kept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"value": self.value}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _Sealed.__init__(self, state["value"])
 
     def __hash__(self) -> int:
         return hash(self.identity)

@@ -90,3 +90,12 @@ def random_key(key: Any) -> Any:
         if (typed and key.ndim == 0) or (key.dtype == np.uint32 and key.ndim == 1):
             return key
     raise TypeError(f"key must be a single key such as jax.random.key(0), got {key!r}.")
+
+
+def convexity(owner: str, smoothness: Any, strong_convexity: Any) -> None:
+    """Raise if μ > L, where both are concrete."""
+    if not is_traced((smoothness, strong_convexity)) and strong_convexity > smoothness:
+        raise ValueError(
+            f"{owner}: strong_convexity must be at most smoothness, got {strong_convexity:g} and "
+            f"{smoothness:g}."
+        )

@@ -2,35 +2,38 @@
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate, curvature, roundoff
+from riemannjax import _validate, curvature, optimality, probing, roundoff
 from riemannjax._display import describe
+from riemannjax._precision import full_precision_products
 from riemannjax._pytree import Frozen
-from riemannjax._types import Cost, Point, Real, Tangent
+from riemannjax._types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.linalg.loops import first_that_holds
 from riemannjax.manifolds.conform import as_jit_argument, as_point
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.start import repaired
-from riemannjax.objective import Objective
+from riemannjax.objective import Iterate, Objective
+from riemannjax.optimality import Doubt, Finding
 
 
 class Verdict(enum.IntEnum):
     """What `certify` concludes."""
 
-    #: The gradient is small, and no eigenvalue was found below −curvature_tol.
+    #: The point is critical, and no eigenvalue was found below −curvature_tol.
     MINIMUM = 0
-    #: The gradient is small, and the cost curves down along `eigenvector`.
+    #: The point is critical, and the cost curves down along `eigenvector`.
     SADDLE = 1
-    #: The gradient norm exceeds `tol`.
+    #: The gradient norm exceeds `tol`; or, without a `tol`, a decrease is left.
     NOT_CRITICAL = 2
-    #: Lanczos ran out of steps, or found an eigenvalue just below 0.
+    #: Lanczos ran out of steps or found an eigenvalue just below 0, or the Newton step is unknown.
     INCONCLUSIVE = 3
     #: The cost or one of its derivatives is NaN or infinite.
     NON_FINITE = 4
@@ -86,6 +89,11 @@ def certify(
     tol: Real | None = None,
     curvature_tol: Real | None = None,
     max_steps: int = curvature.MAX_LANCZOS_STEPS,
+    grad: Callable[..., Tangent] | None = None,
+    hvp: Callable[..., Tangent] | None = None,
+    euclidean_grad: Callable[..., Ambient] | None = None,
+    euclidean_hvp: Callable[..., Ambient] | None = None,
+    preconditioner: Callable[..., Tangent] | None = None,
 ) -> Certificate:
     """Find the Hessian's least eigenvalue on the tangent space, by Lanczos from a random start.
 
@@ -94,11 +102,13 @@ def certify(
     second derivatives say nothing of flat directions. Repeat with other keys for more confidence.
 
     Args:
-        tol: the greatest gradient norm of a critical point. The default is that of
-            `minimize`, times 100 in float32 and 1e5 in float64.
+        tol: the greatest gradient norm of a critical point. Without it, x must pass the default
+            stopping rule of `minimize`, but may be off by a relative 2e-4 in float32 and 1e-5 in
+            float64.
         curvature_tol: eigenvalues above minus this count as non-negative. The default is the
             Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
         max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
+        grad, hvp, euclidean_grad, euclidean_hvp, preconditioner: as in `minimize`.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2) / 2
@@ -106,7 +116,16 @@ def certify(
     >>> rj.Verdict(found.verdict).name, round(float(found.min_eigenvalue), 4)
     ('SADDLE', -1.0)
     """
-    objective = Objective(cost, manifold, args=args)
+    objective = Objective(
+        cost,
+        manifold,
+        args=args,
+        grad=grad,
+        hvp=hvp,
+        euclidean_grad=euclidean_grad,
+        euclidean_hvp=euclidean_hvp,
+        preconditioner=preconditioner,
+    )
     return _certify(
         objective,
         as_jit_argument(manifold, x),
@@ -118,6 +137,7 @@ def certify(
 
 
 @functools.partial(jax.jit, static_argnums=5)
+@full_precision_products()
 def _certify(
     objective: Objective,
     x: Point,
@@ -135,7 +155,8 @@ def _certify(
     start = manifold.random_tangent(key, x)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)
-    resolution = roundoff.gradient_resolution(objective, iterate, one, one)
+    response = probing.respond(objective, iterate, one, 3 if tol is None else 0, jnp.inf)
+    resolution = jnp.where(jnp.isfinite(response.tol), response.tol, 0)
     floor = resolution / jnp.maximum(1, manifold.typical_distance(x))
 
     def threshold(operator_scale: Array) -> Array:
@@ -155,9 +176,16 @@ def _certify(
     residual = manifold.norm(x, space.project(vectors.add_scaled(image, -eigenvalue, eigenvector)))
 
     negligible = curvature.curvature_threshold(None, pair.operator_scale, floor)
-    default_tol = resolution * (100 if vectors.is_single(x) else 1e5)
-    tol = jnp.asarray(default_tol if tol is None else tol, one.dtype)
-    doubtful = ~(residual <= negligible)
+    doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
+    if tol is None:
+        tol = resolution * _leniency(x)
+        finding, falls = _first_order_finding(objective, iterate, response, hessian, valid)
+        critical = (iterate.grad_norm <= tol) & ~falls
+        doubtful |= finding.doubt != Doubt.NONE
+        products += finding.products
+    else:
+        tol = jnp.asarray(tol, one.dtype)
+        critical = iterate.grad_norm <= tol
     if curvature_tol is None:
         # Within the default tolerance, but beyond what round-off or a symmetry would explain.
         explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + iterate.grad_norm)
@@ -166,12 +194,46 @@ def _certify(
     verdicts = {
         Verdict.INVALID_POINT: ~valid,
         Verdict.NON_FINITE: ~(iterate.finite & jnp.isfinite(pair.value + residual)),
-        Verdict.NOT_CRITICAL: ~(iterate.grad_norm <= tol),
+        Verdict.NOT_CRITICAL: ~critical,
         Verdict.SADDLE: eigenvalue < -curvature_tol,
         Verdict.INCONCLUSIVE: doubtful,
     }
     verdict = first_that_holds(verdicts, Verdict.MINIMUM)
-    products = 2 * pair.steps + 1
     return Certificate(
         iterate.grad_norm, eigenvalue, eigenvector, residual, verdict, tol, curvature_tol, products
     )
+
+
+def _leniency(x: Point) -> float:
+    """How many times the resolution of `minimize` a point may be off, so that a `tol` there will do."""
+    return 100.0 if vectors.is_single(x) else 1e5
+
+
+def _first_order_finding(
+    objective: Objective, at: Iterate, response: probing.Response, hessian: Operator, valid: Array
+) -> tuple[Finding, Array]:
+    """The default stopping rule's finding, and whether it shows that the cost falls from here."""
+    manifold, x = objective.manifold, at.x
+    noise, error = (
+        optimality.cost_noise(at, response),
+        _leniency(x) * roundoff.relative_resolution(x),
+    )
+
+    def negligible(step: Tangent) -> Array:
+        shift = manifold.velocity(x, step)
+        excess = jax.tree.map(lambda s, a: jnp.abs(s) / (jnp.abs(a) + 1), shift, x)
+        # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
+        square = vectors.dot(shift, shift)
+        vanishes = jnp.abs(vectors.dot(x, shift) + square) <= square / 100
+        vanishes |= square <= (100 * optimality.vanishing_length(x)) ** 2
+        explained = jnp.where(vanishes, error**2 * response.stiffness, 0)
+        explained += error**2 * (at.value_scale + response.energy)
+        return noise + jnp.where(vectors.max_abs(excess) <= error, explained, 0)
+
+    finding = optimality.examine(
+        objective, at, response, hessian, negligible=negligible, leniency=_leniency(x), active=valid
+    )
+    falls = (finding.doubt != Doubt.NONE) & (finding.doubt != Doubt.PRECISION)
+    if manifold._has_faces:
+        falls |= optimality.search_inward(objective, at, noise, valid)[1]
+    return finding, falls

@@ -55,13 +55,22 @@ def find_negative_curvature(
     *,
     curvature_tol: Real | None,
     floor: Real,
+    ceiling: Real | None = None,
     slack: Real = 0.0,
     active: Array,
 ) -> Descent:
-    """Look for curvature below both −slack and minus the tolerance, from a random unit vector."""
+    """Look for curvature below both −slack and minus the tolerance, from a random unit vector.
+
+    The tolerance is at most `ceiling`.
+    """
+
+    def projected(v: Tangent) -> Tangent:
+        # Where the product is nearly all normal, Lanczos's one projection leaves too much of that.
+        return space.project(operator(v))
 
     def threshold(operator_scale: Array) -> Array:
-        return jnp.maximum(curvature_threshold(curvature_tol, operator_scale, floor), slack)
+        tolerance = curvature_threshold(curvature_tol, operator_scale, floor)
+        return jnp.maximum(tolerance if ceiling is None else jnp.minimum(tolerance, ceiling), slack)
 
     def accuracy(value: Array, operator_scale: Array) -> Array:
         # A rough eigenvector serves for leaving; ruling one out takes an accurate value.
@@ -71,12 +80,12 @@ def find_negative_curvature(
         return jnp.where(value < -threshold(operator_scale), -value / 10, strict)
 
     pair = lowest_ritz_pair(
-        space, operator, start, accuracy=accuracy, max_steps=MAX_LANCZOS_STEPS, active=active
+        space, projected, start, accuracy=accuracy, max_steps=MAX_LANCZOS_STEPS, active=active
     )
     found = active & (pair.value < -threshold(pair.operator_scale))
     return Descent(
         found=found,
-        direction=ritz_vector(space, operator, start, pair, found),
+        direction=ritz_vector(space, projected, start, pair, found),
         curvature=pair.value,
         products=jnp.where(found, 2 * pair.steps, pair.steps),
         failed=active

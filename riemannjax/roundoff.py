@@ -1,4 +1,4 @@
-"""What round-off allows: the default tolerance, and when a change in the cost means nothing."""
+"""What round-off allows: the resolution of x, and when a change in the cost means nothing."""
 
 import math
 from typing import Any
@@ -11,11 +11,8 @@ from riemannjax._types import Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
 
-#: The default tolerance grows by this factor if a solver stalls short of it.
-RELAXATION = 16.0
 
-
-def fixed_noise(like: Any, salt: int) -> Any:
+def fixed_noise(like: Any, salt: int | Array) -> Any:
     """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
 
     def pattern(index: int, leaf: Array) -> Array:
@@ -34,38 +31,6 @@ def fixed_noise(like: Any, salt: int) -> Any:
 def relative_resolution(x: Point) -> float:
     """The relative error in x that the default tolerance stands for: 16 ulps in float32."""
     return 2e-6 if vectors.is_single(x) else 1e-10
-
-
-@jax.jit
-def gradient_resolution(
-    objective: Objective, iterate: Iterate, least_size: Array, factor: Array
-) -> Array:
-    """How much the gradient changes if x and the Euclidean gradient are slightly wrong.
-
-    The relative error is `factor` times `relative_resolution`. The result
-    scales with the cost and needs no reference to the start, which may be a minimizer already.
-    Costs one evaluation. An x of norm below `least_size` is disturbed as if it had that norm, since
-    a relative error of a vanishing x is no error at all.
-    """
-    x = iterate.x
-    manifold, relative = objective.manifold, factor * relative_resolution(x)
-
-    def slack(leaf: Array) -> Array:
-        # Entries that tend to 0, as in an axis of the sphere, are measured against the others.
-        size = jnp.minimum(factor / RELAXATION, 1) * jnp.mean(jnp.abs(leaf))
-        return jnp.broadcast_to(size, leaf.shape)
-
-    errors = vectors.scale(relative, fixed_noise(x, 1))
-    disturbed = manifold._disturbed(x, errors, jax.tree.map(slack, x))
-    # This part is measured in the metric: a tiny SPD matrix is not close to anything.
-    drift = manifold.to_tangent(x, fixed_noise(iterate.grad, 1))
-    length = relative * jnp.maximum(least_size - vectors.norm(x), 0)
-    drift = vectors.scale(length * vectors.reciprocal(manifold.norm(x, drift)), drift)
-    disturbed = vectors.add(disturbed, manifold.velocity(x, drift))
-    grad = objective._evaluate(disturbed, vectors.scale(relative, fixed_noise(x, 104729))).grad
-    change = objective.manifold.to_tangent(x, vectors.subtract(grad, iterate.grad))
-    resolution = objective.manifold.norm(x, change)
-    return jnp.where(jnp.isfinite(resolution), resolution, 0)
 
 
 def gradient_noise(objective: Objective, iterate: Iterate) -> Array:

@@ -1,7 +1,8 @@
-"""The parameter formulas behind the `from_theory` forms of TAGD, PTAGD and PRGD.
+"""The formulas behind the `from_theory` forms of TAGD, PTAGD, PRGD and RAGD.
 
 The papers are Criscitiello and Boumal's "An accelerated first-order method for non-convex
-optimization on manifolds" and "Efficiently escaping saddle points on manifolds". The formulas are
+optimization on manifolds" and "Efficiently escaping saddle points on manifolds", and Zhang and
+Sra's "An estimate sequence for geodesically convex optimization". The formulas are
 as printed: the solvers put floors for round-off under some of the results.
 """
 
@@ -15,7 +16,14 @@ from riemannjax import _validate
 from riemannjax._types import Real
 from riemannjax.manifolds.manifold import Manifold
 
-__all__ = ["prgd_parameters", "pullback_constants", "tagd_parameters"]
+__all__ = [
+    "prgd_parameters",
+    "ptagd_total_steps",
+    "pullback_constants",
+    "ragd_radius",
+    "tagd_parameters",
+    "tagd_total_steps",
+]
 
 
 def pullback_constants(
@@ -128,6 +136,34 @@ def tagd_parameters(
         localization_radius=2 * length / chi**2 / c**3,
         momentum_threshold=tol / ell * jnp.sqrt(kappa) / c,
     )
+
+
+def tagd_total_steps(parameters: TAGDParameters, *, cost_gap: Real) -> Array:
+    """T₁ = 𝒯·(f(x₀) − f*)/ℰ of Theorem 5.1. A gradient step counts 1, and a run of TSS counts 𝒯.
+
+    TAGD takes at most 2T₁ gradients. The result is a float, and can be astronomical.
+    """
+    (gap,) = _positive(cost_gap=cost_gap)
+    return gap / parameters.decrease * parameters.inner_steps
+
+
+def ptagd_total_steps(parameters: TAGDParameters, *, cost_gap: Real) -> Array:
+    """T₂ = 𝒯·(2 + 4·(f(x₀) − f*)/ℰ) of Theorem 6.1, for the parameters of PTAGD."""
+    return 2 * parameters.inner_steps + 4 * tagd_total_steps(parameters, cost_gap=cost_gap)
+
+
+def ragd_radius(manifold: Manifold, *, smoothness: Real, strong_convexity: Real) -> Array:
+    """D = (μ/L)^¾/(20√K): from within this of the minimizer, Theorem 11 proves RAGD's rate.
+
+    It is infinite on a flat manifold.
+
+    >>> import riemannjax as rj
+    >>> round(float(rj.theory.ragd_radius(rj.Sphere(3), smoothness=16, strong_convexity=1)), 5)
+    0.00625
+    """
+    ell, mu = _positive(smoothness=smoothness, strong_convexity=strong_convexity)
+    _validate.convexity("ragd_radius", smoothness, strong_convexity)
+    return (mu / ell) ** 0.75 / (20 * jnp.sqrt(_curvature(manifold)))
 
 
 class PRGDParameters(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import _validate
+from riemannjax._precision import full_precision_products
 from riemannjax._types import Ambient, Cost, Point, Tangent
 from riemannjax.checks.taylor import (
     CLEAR_OF_NOISE,
@@ -23,6 +24,7 @@ from riemannjax.manifolds.start import repaired
 from riemannjax.objective import Objective
 
 
+@full_precision_products()
 def check_gradient(
     cost: Cost,
     manifold: Manifold,
@@ -51,6 +53,7 @@ def check_gradient(
     return _taylor_check(objective, x, v, None, "gradient", failures)
 
 
+@full_precision_products()
 def check_hessian(
     cost: Cost,
     manifold: Manifold,

@@ -169,11 +169,22 @@ class Manifold(Frozen, abc.ABC):
         """The structure of a point, with the shape and default dtype of each array."""
         return jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
 
-    def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
-        """x as round-off might leave it: each entry is off by its error times (size + slack)."""
-        return jax.tree.map(
-            lambda a, error, more: a + error * (jnp.abs(a) + more).astype(a.dtype), x, errors, slack
-        )
+    def _moduli(self, x: Point, v: Tangent) -> Any:
+        """The absolute coordinates of v, as nearly orthonormal as the manifold can give them."""
+        return jax.tree.map(jnp.abs, self._whiten(x, v))
+
+    def _kept_inside(self, x: Point, shift: Ambient) -> Ambient:
+        """A short shift, cut so that neither it nor its opposite carries x over a face."""
+        return shift
+
+    @property
+    def _has_faces(self) -> bool:
+        """Whether entries can near a bound at which the metric hides the cost's slope."""
+        return False
+
+    def _inward(self, x: Point, grad: Tangent) -> Ambient:
+        """A long shift of the entries that lie next to a face, and that the cost would raise."""
+        return vectors.zeros_like(x)
 
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
         """The Hessian in v of ⟨ambient, acceleration(x, v)⟩ / 2, with its constants worked out."""

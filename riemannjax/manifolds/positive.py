@@ -23,7 +23,22 @@ def _if_positive(x: Array, defect: Array) -> Array:
     return jnp.where(jnp.all((x > 0) & jnp.isfinite(x)), defect, jnp.inf)
 
 
-class Positive(SymmetricSpace):
+class PositiveEntries(SymmetricSpace):
+    """Arrays whose metric makes the gradient vanish with an entry, whatever the cost's slope."""
+
+    @property
+    def _has_faces(self) -> bool:
+        return True
+
+    def _kept_inside(self, x: Array, shift: Array) -> Array:
+        return jnp.clip(shift, -x / 2, x / 2)
+
+    def _inward(self, x: Array, grad: Array) -> Array:
+        largest = jnp.max(x)
+        return jnp.where((grad < 0) & (x < largest / 1000), largest, 0)
+
+
+class Positive(PositiveEntries):
     """Arrays of one shape with positive entries, with the metric Σ uᵢvᵢ/xᵢ².
 
     It is flat: distances are Euclidean ones between the entries' logarithms. `retract` is `exp`.
@@ -87,9 +102,8 @@ class Positive(SymmetricSpace):
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return x * (x * covector)
 
-    def _disturbed(self, x: Array, errors: Array, slack: Array) -> Array:
-        # In this metric any slack would move a small entry far, and loosen the default tolerance.
-        return x + errors * x
+    def _moduli(self, x: Array, v: Array) -> Array:
+        return jnp.abs(v) / x
 
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self.dim)
@@ -99,7 +113,7 @@ class Positive(SymmetricSpace):
         return 0.0, 0.0
 
 
-class Simplex(SymmetricSpace):
+class Simplex(PositiveEntries):
     """Vectors of n positive numbers that sum to 1, with the Fisher metric Σ uᵢvᵢ/xᵢ.
 
     x ↦ 2√x maps it isometrically into a sphere of radius 2. The boundary is at a finite distance,
@@ -176,9 +190,8 @@ class Simplex(SymmetricSpace):
     def dual_to_tangent(self, x: Array, covector: Array) -> Array:
         return self.project(x, x * covector)
 
-    def _disturbed(self, x: Array, errors: Array, slack: Array) -> Array:
-        # The slack applies on the sphere, or a small entry would loosen the default tolerance.
-        return jnp.abs(x + errors * (x + slack * jnp.sqrt(x)))
+    def _moduli(self, x: Array, v: Array) -> Array:
+        return jnp.abs(v) * lax.rsqrt(x)
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:

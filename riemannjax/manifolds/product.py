@@ -97,8 +97,18 @@ class Factorwise(Manifold):
     def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
         return self._each("dual_to_tangent", x, covector)
 
-    def _disturbed(self, x: Point, errors: Ambient, slack: Ambient) -> Point:
-        return self._each("_disturbed", x, errors, slack)
+    def _moduli(self, x: Point, v: Tangent) -> Any:
+        return self._each("_moduli", x, v)
+
+    def _kept_inside(self, x: Point, shift: Ambient) -> Ambient:
+        return self._each("_kept_inside", x, shift)
+
+    @property
+    def _has_faces(self) -> bool:
+        return any(factor._has_faces for factor in self._factors)
+
+    def _inward(self, x: Point, grad: Tangent) -> Ambient:
+        return self._each("_inward", x, grad)
 
     def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
         return self._each("_dual_to_vector", x, covector)

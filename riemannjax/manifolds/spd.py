@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -62,13 +63,18 @@ class Definite(ArrayManifold):
         return sym(matrix_function(spectral.EXP, self._gaussian(key) / math.sqrt(2 * self.n)))
 
     def nearest(self, y: Array) -> Array:
-        """The Hermitian part. If that is not definite, its small eigenvalues are raised."""
-        y = sym(y)
+        """The Hermitian part. Unless that is safely definite, its small eigenvalues are raised."""
+        y, epsilon = sym(y), vectors.epsilon(y)
         eigenvalues, basis = jnp.linalg.eigh(lax.stop_gradient(y))
         size = jnp.max(jnp.abs(eigenvalues))
-        floor = jnp.where(size > 0, size, 1) * vectors.epsilon(y) ** 0.5
+        floor = jnp.where(size > 0, size, 1) * epsilon**0.5
         raised = sym(matmul(basis * jnp.maximum(eigenvalues, floor), adjoint(basis)))
-        return jnp.where(_is_definite(y), y, raised)
+        # A singular matrix can pass Cholesky by luck. Margins follow each channel's own size.
+        diagonal = jnp.diag(jnp.diagonal(y))
+        lifted = y + (self.n * epsilon) ** 0.5 * 4 * diagonal
+        margin = 8 * epsilon * self.n**0.5 * diagonal
+        inside, close = jax.vmap(_is_definite)(jnp.stack([y - margin, y + margin]))
+        return jnp.where(inside, y, jnp.where(close, lifted, raised))
 
     def defect(self, x: Array) -> Array:
         asymmetry = vectors.max_abs(x - sym(x)) * vectors.reciprocal(vectors.max_abs(x))

@@ -21,7 +21,6 @@ from riemannjax.solvers.inner.cubic_model import CubicModel, CubicStep
 from riemannjax.solvers.model_based import ACCEPTANCE, ModelBased
 from riemannjax.solvers.state import State, Step
 
-_VERY_SUCCESSFUL = 0.9
 _BASIS_BYTES = 32 * 2**20
 _MAX_BASIS_SIZE = 200
 # How often one subproblem may turn along negative curvature before its step is taken as it is.
@@ -58,6 +57,12 @@ class ARC(ModelBased):
     _initial: Real | None = dataclasses.field(default=None, init=False, repr=False)
     _least: Real | None = dataclasses.field(default=None, init=False, repr=False)
 
+    # η₁, η₂, γ₁ and γ₂.
+    _acceptance: Any = dataclasses.field(default=ACCEPTANCE, init=False, repr=False)
+    _great_success: Any = dataclasses.field(default=0.9, init=False, repr=False)
+    _shrinkage: Any = dataclasses.field(default=0.1, init=False, repr=False)
+    _growth: Any = dataclasses.field(default=2.0, init=False, repr=False)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _validate.choice("ARC: subsolver", self.subsolver, ("lanczos", "cg"))
@@ -71,21 +76,42 @@ class ARC(ModelBased):
         inner_accuracy: Real = 0.25,
         initial_regularization: Real | None = None,
         min_regularization: Real = 1e-10,
+        acceptance: Real = 0.1,
+        great_success: Real = 0.9,
+        shrinkage: Real = 0.1,
+        growth: Real = 2.0,
         **settings: Any,
     ) -> "ARC":
         """Algorithm 1 with conditions (2), update (39) and the settings of Section 9.
 
-        Those are η₁ = 0.1, η₂ = 0.9, γ₁ = 0.1 and γ₂ = 2. They suit costs of a scale near 1.
+        Those suit costs of a scale near 1. The model has the Riemannian Hessian, which is the
+        pullback's only under a retraction of second order. With `second_order=True` and a given
+        `tol`, the default `curvature_tol` is at most √tol.
 
         Args:
             inner_accuracy: θ. A subproblem ends once ‖∇m(s)‖ <= θ‖s‖², or is below half of `tol`.
             initial_regularization: ς₀; by default 100 over an eighth of the typical distance.
             min_regularization: ς_min.
+            acceptance, great_success: η₁ <= η₂. A step is taken if ρ >= η₁.
+            shrinkage, growth: γ₁ < 1 < γ₂, the factors on ς if ρ >= η₂ and if ρ < η₁.
             settings: the arguments of the plain constructor.
         """
         least = _validate.real("ARC: min_regularization", min_regularization, above=0)
         floor = 0 if _validate.is_traced(least) else least
+        given = {
+            "acceptance": acceptance,
+            "great_success": great_success,
+            "shrinkage": shrinkage,
+            "growth": growth,
+        }
+        factors = {
+            f"_{name}": _validate.required_real(f"ARC: {name}", value, **cls._ranges[f"_{name}"])
+            for name, value in given.items()
+        }
+        if not _validate.is_traced((acceptance, great_success)):
+            _validate.real("ARC: great_success", great_success, least=float(acceptance))
         return cls(**settings)._replace(
+            **factors,
             _theta=_validate.real("ARC: inner_accuracy", inner_accuracy, above=0),
             _initial=_validate.real(
                 "ARC: initial_regularization", initial_regularization, least=floor
@@ -96,7 +122,15 @@ class ARC(ModelBased):
     _ranges: ClassVar[Mapping[str, Mapping[str, float]]] = {
         **ModelBased._ranges,
         **{name: {"above": 0} for name in ("_theta", "_initial", "_least")},
+        **{
+            name: {"above": 0, "below": 1}
+            for name in ("_acceptance", "_great_success", "_shrinkage")
+        },
+        "_growth": {"above": 1},
     }
+
+    def _settings_are_valid(self) -> Array:
+        return super()._settings_are_valid() & (self._acceptance <= self._great_success)
 
     def init_memory(self, objective: Objective, start: Iterate) -> Memory:
         length = model_based.first_step_length(objective, start)
@@ -139,7 +173,7 @@ class ARC(ModelBased):
             objective, state, step, promised * unit, predicted_grad
         )
         stays = critical & ~turned
-        kind = model_based.kind_of_step(stays, share, turned)
+        kind = model_based.kind_of_step(stays, share < self._acceptance, turned)
         regularization = unit * self._updated(regularization, share, promised, space.norm(step))
         floor = vectors.tiny(unit) if self._least is None else self._least
         memory = Memory(jnp.maximum(regularization, floor), nonlinearity)
@@ -181,7 +215,7 @@ class ARC(ModelBased):
         self, regularization: Array, share: Array, promised: Array, length: Array
     ) -> Array:
         """Update (39). The plain form grows σ faster, toward the value that explains the miss."""
-        grown = 2 * regularization
+        grown = self._growth * regularization
         if self._theta is None:
             fitted = 3 * (share - 1) * promised / length**3
             # With this σ the step would shrink to a fraction even if the Hessian did not help.
@@ -190,8 +224,10 @@ class ARC(ModelBased):
                 jnp.isfinite(fitted), jnp.fmin(fitted, 100 * shrinking), 16 * shrinking
             )
             grown = jnp.fmax(2 * grown, jnp.where(jnp.isfinite(target), target, 0))
-        kept = jnp.where(share >= _VERY_SUCCESSFUL, 0.1 * regularization, regularization)
-        return jnp.where(share >= ACCEPTANCE, kept, grown)
+        kept = jnp.where(
+            share >= self._great_success, self._shrinkage * regularization, regularization
+        )
+        return jnp.where(share >= self._acceptance, kept, grown)
 
     def _second_order_progress(
         self,
@@ -209,6 +245,8 @@ class ARC(ModelBased):
         """
         limit = self._inner_limit(model.space.dim)
         curvature_tol = None if self.curvature_tol is None else self.curvature_tol / unit
+        promised = self._theta is not None and self.curvature_tol is None and state.auto_tol is None
+        ceiling = jnp.sqrt(state.tol) / unit if promised else None
         first_length = model_based.first_step_length(objective, state.iterate)
 
         def unfinished(carry: Any) -> Array:
@@ -227,6 +265,7 @@ class ARC(ModelBased):
                 objective.manifold.random_tangent(jax.random.fold_in(state.key, turns), state.x),
                 curvature_tol=curvature_tol,
                 floor=model_based.curvature_floor(objective, state) / unit,
+                ceiling=ceiling,
                 slack=self._accuracy(regularization, unit) * length,
                 active=going,
             )

@@ -1,4 +1,4 @@
-"""`minimize`: the one loop that runs every solver."""
+"""`minimize`: checks its arguments, runs the loop and attaches derivatives to the result."""
 
 import functools
 from collections.abc import Callable
@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax import _validate
+from riemannjax._precision import full_precision_products
 from riemannjax._sharding import left_to_the_compiler
 from riemannjax._types import Ambient, Cost, Point, Real, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import any_lane
 from riemannjax.manifolds.conform import as_point
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.objective import Objective
 from riemannjax.solvers.implicit import with_derivatives
+from riemannjax.solvers.loop import run
 from riemannjax.solvers.progress import ProgressBar
-from riemannjax.solvers.solution import History, Solution, history_entry, history_padding
-from riemannjax.solvers.solver import Solver, start, take_step
+from riemannjax.solvers.solution import Solution
+from riemannjax.solvers.solver import Solver, start
 from riemannjax.solvers.state import State, Status
 from riemannjax.solvers.trust_regions import TrustRegions
 
@@ -52,15 +53,16 @@ def minimize(
     with respect to `args`, values that the cost closes over, and the manifold's parameters.
 
     Args:
-        cost: a JAX function that returns a real scalar.
+        cost: a smooth JAX function that returns a real scalar. At a kink the solve stalls.
         x0: the start. Its precision is that of the solve. If rounding has moved it off the manifold
             it is repaired; if it is far off, the status is `INVALID_START`. Or the `state` of an
             earlier solution, to go on for `max_steps` more steps; its key and `tol` carry over.
+            If the cost or its data have changed, the solve starts anew from the state's x.
         args: further arguments of the cost and of the functions below.
         solver: `TrustRegions()` by default.
-        tol: the bound on the Riemannian gradient norm. The default is the change in the gradient
-            that a relative error in x causes, of 2e-6 in float32 and 1e-10 in float64, and so
-            follows the cost's scale.
+        tol: the bound on the Riemannian gradient norm. Without one, the solve converges only
+            where a Newton step promises no more decrease than round-off explains, whatever the
+            scale of the cost and the units of each variable.
         max_steps: the limit on outer steps; `solver.default_max_steps` by default.
         key: a random key, which randomized solvers need.
         history: whether to record every step. `max_steps` must then be concrete.
@@ -111,6 +113,7 @@ def _solve_anywhere(
     return left_to_the_compiler(solve, solver, objective, x0, *rest, like=x)
 
 
+@full_precision_products()
 def _solve(
     solver: Solver,
     objective: Objective,
@@ -131,7 +134,7 @@ def _solve(
         frozen = frozen._keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     bar = ProgressBar(type(solver).__name__) if progress else None
-    state, history = _run(
+    state, history = run(
         solver, frozen, start(solver, frozen, x0, key, tol), max_steps, entries, bar
     )
 
@@ -139,47 +142,3 @@ def _solve(
     status = jnp.where(state.running, unfinished, state.status)
     x, value = with_derivatives(solver._has_boundary, objective, state.iterate, status)
     return Solution(x, value, state.grad_norm, status, state.tol, state.stats, history, state)
-
-
-def _run(
-    solver: Solver,
-    objective: Objective,
-    state: State,
-    max_steps: Array,
-    entries: int,
-    bar: ProgressBar | None,
-) -> tuple[State, History | None]:
-    first_step = jnp.asarray(state.stats.steps)
-
-    def goes_on(state: State) -> Array:
-        return state.running & (state.stats.steps - first_step < max_steps)
-
-    def record(history: History | None, state: State) -> History | None:
-        if history is None:
-            return None
-        index = state.stats.steps - first_step
-        return jax.tree.map(lambda a, value: a.at[index].set(value), history, history_entry(state))
-
-    def advance(carry: Any) -> Any:
-        state, history, passes = carry
-        steps, long = goes_on(state), solver._next_step_is_long(objective, state)
-        if long is not False:
-            # All lanes pay for an inner loop that any lane runs, so they run theirs together.
-            steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
-        stepped = take_step(solver, objective, state._only_if(steps))
-        stepped = stepped._replace(status=jnp.where(steps, stepped.status, state.status))
-        if bar is not None:
-            bar.update(passes, stepped.stats.steps - first_step, max_steps, stepped)
-        return stepped, record(history, stepped), passes + 1
-
-    padding = history_padding(state)
-    blank = jax.tree.map(lambda value: jnp.full(entries, value), padding) if entries else None
-    # An unbatched predicate spares `vmap` a masked copy of the whole history at every step.
-    state, history, _ = lax.while_loop(
-        lambda carry: any_lane(goes_on(carry[0])),
-        advance,
-        (state, record(blank, state), jnp.int32(0)),
-    )
-    if bar is not None:
-        bar.close(state.stats.steps - first_step, state)
-    return state._linearized(None), history

@@ -11,8 +11,9 @@ from riemannjax._types import Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.loops import first_that_holds
 from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.inner.amplification import amplify
+from riemannjax.solvers.inner.tangent_steps import Trail
 from riemannjax.solvers.state import State, Stats, Step, StepKind, evaluations
 
 
@@ -25,11 +26,44 @@ def uniform_in_ball(manifold: Manifold, key: Array, x: Point, radius: Real) -> T
     return vectors.scale(radius * share, manifold.random_tangent(direction_key, x))
 
 
-def printed_perturbation(objective: Objective, state: State, radius: Array) -> Tangent:
-    """A paper's perturbation, with a floor under its radius lest rounding x erase it."""
+def printed_perturbation(
+    objective: Objective, state: State, radius: Array, failure_probability: Real, longest: Array
+) -> Tangent:
+    """A paper's perturbation, with a floor under its radius, which `longest` limits.
+
+    Rounding x erases the part along a way out if that is below an ulp. The floor makes this less
+    likely than the failure that the user allows.
+    """
     manifold = objective.manifold
-    floor = 10 * vectors.epsilon(state.x) * manifold.dim**0.5 * manifold.typical_distance(state.x)
+    ulps = vectors.epsilon(state.x) * manifold.dim**0.5 * manifold.typical_distance(state.x)
+    floor = jnp.maximum(10 * ulps, jnp.minimum(ulps / failure_probability, longest))
     return uniform_in_ball(manifold, state.key, state.x, jnp.maximum(radius, floor))
+
+
+def safe_margin(objective: Objective, state: State, smoothness: Array) -> Array:
+    """A bound on the cost's round-off that holds where its terms cancel and it is near 0."""
+    terms = smoothness * objective.manifold.typical_distance(state.x) ** 2
+    return roundoff.value_noise(state.iterate) + 4 * vectors.epsilon(state.x) * terms
+
+
+def change_over_run(
+    objective: Objective,
+    state: State,
+    start: Tangent,
+    trail: Trail,
+    trial: Iterate,
+    change: Array,
+    margin: Array,
+) -> Array:
+    """The `change` in the cost from a perturbed run; or, where it drowns, the sum along the run.
+
+    A run that came back toward x is short, and the slopes at its ends are the more accurate.
+    """
+    space = objective.manifold._tangent_space(state.x)
+    drowned = roundoff.is_drowned(state.iterate, trial, state.start_scale)
+    drowned |= jnp.abs(trial.value - state.value) <= margin
+    left = space.norm(trail.end) > space.norm(start)
+    return jnp.where(drowned & left & trial.finite, trail.change, change)
 
 
 def fell_by(

@@ -17,6 +17,7 @@ from riemannjax.manifolds.manifold import Manifold
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import step_sizes
 from riemannjax.solvers.inner.coupling import Ball, Located, binary_search, couple
+from riemannjax.solvers.penalty import penalized
 from riemannjax.solvers.solver import Solver
 from riemannjax.solvers.state import State, Stats, Step, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
@@ -128,6 +129,9 @@ class GeodesicMapAGD(Solver):
         # The printed steps start very short, and lengthen with their index.
         return Patience(5000, 5000, 5000) if self._as_printed else Patience(20, 1000, 400)
 
+    def _promised_steps(self, objective: Objective) -> Array | None:
+        return self._constants(objective.manifold)[-1] if self._as_printed else None
+
     def _fits(self, manifold: Manifold) -> dict[str, Any]:
         curvature = constant_curvature(manifold)
         if self.radius is None:
@@ -162,16 +166,45 @@ class GeodesicMapAGD(Solver):
         radius = jnp.minimum(objective.manifold.typical_distance(start.x) / 2, widest)
         return _centred(start, radius, step_size)
 
+    def _located(self, chart: GeodesicMap, radius: Array, at: Iterate, place: Tangent) -> Located:
+        located = Located(at, place, chart.flat_gradient(place, at.grad))
+        if not self._constrained:
+            return located
+        residual = _residual(chart, located, chart.flat_radius(radius))
+        return located._replace(iterate=at._replace(grad_norm=residual))
+
+    def _started_anew(self, objective: Objective, state: State, at: Iterate) -> tuple[Iterate, Any]:
+        if self.radius is None:
+            return super()._started_anew(objective, state, at)
+        # A ball that the user gave stays where it is.
+        memory = state.memory
+        chart = GeodesicMap(objective.manifold, memory.centre)
+        place = memory.place if self._constrained else chart.to_flat(at.x)
+        located = self._located(chart, memory.radius, at, place)
+        step_size = self.init_memory(objective, at).step_size
+        return located.iterate, _restarted(memory, located)._replace(step_size=step_size)
+
+    def _unconstrained(
+        self, objective: Objective, state: State
+    ) -> tuple[Objective, Iterate, Stats]:
+        if not self._constrained:
+            return super()._unconstrained(objective, state)
+        # The Lagrangian, with the multiplier that leaves `_residual` as its gradient.
+        manifold, memory = objective.manifold, state.memory
+        chart, back = GeodesicMap(manifold, memory.centre), manifold.log(state.x, memory.centre)
+        push = jnp.maximum(manifold.inner(state.x, state.iterate.grad, back), 0)
+        share = jnp.minimum(chart.norm(memory.place) / chart.flat_radius(memory.radius), 1)
+        weight = share * push * vectors.reciprocal(manifold.inner(state.x, back, back))
+        lagrangian = penalized(objective, memory.centre, weight)
+        return lagrangian, lagrangian.evaluate(state.x), evaluations(1)
+
     def advance(self, objective: Objective, state: State) -> Step:
         memory = state.memory
         chart = GeodesicMap(objective.manifold, memory.centre)
 
         def locate(place: Tangent) -> Located:
-            iterate = objective.evaluate(chart.to_point(place))
-            located = Located(iterate, place, chart.flat_gradient(place, iterate.grad))
-            if self._constrained:
-                iterate = iterate._replace(grad_norm=_residual(chart, located, flat_radius))
-            return located._replace(iterate=iterate)
+            at = objective.evaluate(chart.to_point(place))
+            return self._located(chart, memory.radius, at, place)
 
         flat_radius = chart.flat_radius(memory.radius)
         ball = Ball(locate, chart.inner, flat_radius, state.start_scale)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from riemannjax import roundoff
+from riemannjax._precision import full_precision_products
 from riemannjax._types import Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
@@ -29,6 +30,7 @@ def with_derivatives(
     return end.x, end.value
 
 
+@full_precision_products()
 def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
     if constrained:
         raise NotImplementedError(

@@ -11,8 +11,10 @@ from riemannjax import _validate, roundoff
 from riemannjax._pytree import static
 from riemannjax._types import Operator, Real, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.decrement import SMALL_DIMENSION
 from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
+from riemannjax.optimality import Doubt
 from riemannjax.solvers.solver import Solver
 from riemannjax.solvers.state import State, Stats, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
@@ -73,13 +75,19 @@ def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], 
     """
     unit = vectors.reciprocal(state.grad_norm)
     noise = roundoff.gradient_noise(objective, state.iterate)
-    # Stiff directions set the default tolerance. Stopping at it would leave soft ones unexplored.
-    wanted = state.tol / 2 if state.auto_tol is None else 0
-    enough = jnp.maximum(wanted, noise) * unit
-    least = jnp.clip(enough, vectors.epsilon(state.value) ** 0.5, 0.5)
+    epsilon = vectors.epsilon(state.value)
+    least = jnp.clip(jnp.maximum(state.tol / 2, noise) * unit, epsilon**0.5, 0.5)
+    if state.auto_tol is not None:
+        # Once a point has failed the default rule, soft directions hide below those limits.
+        least = jnp.where(
+            state.auto_tol.doubt == Doubt.NONE, least, jnp.clip(noise * unit, epsilon, 0.5)
+        )
     # On the benchmark problems, factors from 1.5 to 10 do about equally well.
     miss = 3 * state.memory.nonlinearity * unit
-    return lambda squared_length: jnp.maximum(jnp.fmin(miss * squared_length, 0.3), least)
+    # A loose residual can leave out every soft direction, and the steps then zigzag in a valley.
+    # With few variables, reaching those directions costs next to nothing.
+    loosest = 1e-3 if objective.manifold.dim <= SMALL_DIMENSION else 0.3
+    return lambda squared_length: jnp.maximum(jnp.fmin(miss * squared_length, loosest), least)
 
 
 def hessian(objective: Objective, state: State) -> Operator:
@@ -120,11 +128,11 @@ def try_step(
     )
 
 
-def kind_of_step(stays: Array, share: Array, turned: Array) -> Array:
+def kind_of_step(stays: Array, rejected: Array, turned: Array) -> Array:
     """The `StepKind`, given whether x stays and whether the step took negative curvature."""
     kinds = {
         StepKind.NONE: stays,
-        StepKind.REJECTED: share < ACCEPTANCE,
+        StepKind.REJECTED: rejected,
         StepKind.NEGATIVE_CURVATURE: turned,
     }
     return first_that_holds(kinds, StepKind.NEWTON)

@@ -13,7 +13,7 @@ from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import escape, printed
 from riemannjax.solvers.gradient_descent import searched_gradient_step
-from riemannjax.solvers.inner.tangent_steps import gradient_steps, share_to_boundary
+from riemannjax.solvers.inner.tangent_steps import Trail, gradient_steps, share_to_boundary
 from riemannjax.solvers.printed import Perturbed
 from riemannjax.solvers.state import State, Stats, Step, StepKind, evaluations
 
@@ -111,12 +111,18 @@ class PRGD(Perturbed):
             failure_probability=self._failure_probability,  # type: ignore[arg-type]
         )
         step_size = parameters.step_size
-        wandered, count = gradient_steps(
+        perturbation = escape.printed_perturbation(
+            objective,
+            state,
+            step_size * parameters.perturbation_radius,
+            self._failure_probability,  # type: ignore[arg-type]
+            parameters.log_factor * parameters.localization_radius,  # √(ε/ρ)/4
+        )
+        wandered, count, trail = gradient_steps(
             space,
             functools.partial(objective.evaluate_pullback, old.x),
-            escape.printed_perturbation(
-                objective, state, step_size * parameters.perturbation_radius
-            ),
+            perturbation,
+            Trail.start(old.grad),
             step_size=step_size,
             radius=radius,
             steps=printed.inner_limit(parameters.inner_steps, state.running & critical),
@@ -125,6 +131,10 @@ class PRGD(Perturbed):
         step = vectors.scale(share_to_boundary(space, vectors.zeros_like(step), step, radius), step)
         step = vectors.select(critical, wandered, step)
         trial, change, _ = roundoff.try_step(objective, old, step, state.start_scale)
+        margin = escape.safe_margin(objective, state, 1 / step_size)
+        change = escape.change_over_run(
+            objective, state, perturbation, trail, trial, change, margin
+        )
 
         fell = escape.fell_by(objective, state, step, change, parameters.decrease / 2)
         verified = critical & trial.finite & ~fell

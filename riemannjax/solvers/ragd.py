@@ -108,7 +108,7 @@ class RAGD(Solver):
         strong_convexity = _validate.required_real(
             "RAGD: strong_convexity", strong_convexity, above=0
         )
-        check_convexity("RAGD", smoothness, strong_convexity)
+        _validate.convexity("RAGD", smoothness, strong_convexity)
         return cls()._replace(
             _smoothness=smoothness,
             _strong_convexity=strong_convexity,
@@ -176,15 +176,6 @@ class RAGD(Solver):
             Memory(state.x, memory.weight, memory.step_size / 2, jnp.bool_(False)),
         )
         return Step(outcome.trial, memory, outcome.work, _kind(state, finite), ~finite)
-
-
-def check_convexity(owner: str, smoothness: Real, strong_convexity: Real) -> None:
-    """Raise if μ > L, where both are concrete."""
-    if not _validate.is_traced((smoothness, strong_convexity)) and strong_convexity > smoothness:
-        raise ValueError(
-            f"{owner}: strong_convexity must be at most smoothness, got {strong_convexity:g} and "
-            f"{smoothness:g}."
-        )
 
 
 def _nesterov(objective: Objective, state: State, step_size: Array, convexity: Real) -> _Outcome:

@@ -21,7 +21,6 @@ from riemannjax.manifolds.manifold import Manifold
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.penalty import penalized
-from riemannjax.solvers.ragd import check_convexity
 from riemannjax.solvers.solver import Solver, start, take_step
 from riemannjax.solvers.state import State, Stats, Status, Step, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
@@ -94,6 +93,9 @@ class Reduction(Solver):
     @property
     def randomized(self) -> bool:
         return self._solver_for(self._sample_stage()).randomized
+
+    def _promised_steps(self, objective: Objective) -> Array:
+        return self.guaranteed_steps(objective.manifold)
 
     def _settings_are_valid(self) -> Array:
         inner = self._solver_for(self._sample_stage())
@@ -173,7 +175,7 @@ class Restarted(Reduction):
             radius=radius,
             accuracy=accuracy,
         )
-        check_convexity("Restarted", self.smoothness, self.strong_convexity)
+        _validate.convexity("Restarted", self.smoothness, self.strong_convexity)
 
     def guaranteed_steps(self, manifold: Manifold) -> Array:
         """⌈log₂(μR²/ε)⌉ − 1, the stages after which the gap is below `accuracy`."""

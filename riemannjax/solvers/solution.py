@@ -8,6 +8,7 @@ from riemannjax._display import describe
 from riemannjax._pytree import Frozen
 from riemannjax._types import Point
 from riemannjax._validate import is_traced
+from riemannjax.optimality import Doubt
 from riemannjax.solvers.state import State, Stats, Status, StepKind
 
 
@@ -48,23 +49,53 @@ def history_padding(state: State) -> History:
 
 _REMEDIES = {
     Status.MAX_STEPS: "The limit on steps was reached. Raise max_steps, loosen tol, or try "
-    "TrustRegions with a preconditioner.",
-    Status.STALLED: "Round-off allows no more progress. Loosen tol or work in float64. If you "
-    "wrote the derivatives by hand, test them with check_gradient and check_hessian. If the "
-    "gradient is small already, the test of curvature failed: see what certify says.",
+    "TrustRegions with a preconditioner. Bad scaling of the variables, a kink and a cost that is "
+    "unbounded below all keep a solve from ending.",
+    Status.STALLED: "The solver makes no more progress. If the gradient is tiny, round-off is the "
+    "cause: loosen tol or work in float64. Otherwise suspect bad scaling of the variables or a "
+    "kink in the cost, and test derivatives that you wrote by hand with check_gradient and "
+    "check_hessian.",
     Status.NON_FINITE: "The cost or its gradient is NaN or infinite at x, or just beyond it in the "
-    "direction of descent. Check the data, and that the cost is defined and bounded below.",
+    "direction of descent. Check the data. The cost may also be undefined there, or unbounded "
+    "below.",
     Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
     Status.INVALID_SETTING: "A traced tol, max_steps or setting of the solver is out of range. "
     "Pass it as a plain number to learn which.",
 }
 
 
+_CAUSES = {
+    Doubt.SLOPE: "The gradient is far above round-off, yet no step lowered the cost. The likely "
+    "cause is a wrong derivative (try check_gradient), a kink or jump in the cost, bad scaling, "
+    "or a cost that is unbounded below.",
+    Doubt.KINK: "The gradient jumps next to x, so the cost likely has a kink there, as from abs, "
+    "max or a very steep penalty. The solvers need a smooth cost.",
+    Doubt.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
+    "may be unbounded below or have no minimum, or x may be on a plateau, as from bad scaling.",
+    Doubt.SCALING: "The gradient is small, but a Newton step promises more than round-off. The "
+    "likely cause is bad scaling: bring the variables to like sizes, give a preconditioner, or use "
+    "TrustRegions in float64.",
+    Doubt.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "
+    "minimum. Work in float64, mend the scaling of the variables, or give a tol.",
+}
+_CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what certify says."
+
+
+def _advice(status: Status, doubt: Doubt, critical: bool) -> str:
+    """The likely cause and a remedy."""
+    if status == Status.STALLED and critical:
+        return _CURVATURE_FAILED
+    if doubt == Doubt.NONE:
+        return _REMEDIES[status]
+    return _CAUSES[doubt] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[doubt]}"
+
+
 class Solution(Frozen):
     """The result of `minimize`, as a pytree.
 
     Attributes:
-        x: the last finite iterate.
+        x: the last finite iterate. Without a `tol`, a solve that ends `STALLED` or `NON_FINITE`
+            returns the best point that it saw.
         value, grad_norm: the cost and the norm of the Riemannian gradient at `x`.
         status: a `Status`, as an integer array.
         tol: the tolerance on `grad_norm` that applied.
@@ -99,6 +130,8 @@ class Solution(Frozen):
         if len(failures) == 0:
             return self
         lane = tuple(failures[0].tolist())
+        auto = self.state.auto_tol
+        doubt = Doubt.NONE if auto is None else Doubt(np.asarray(auto.doubt)[lane])
         code, grad_norm, tol, steps, hits = (
             np.asarray(field)[lane].item()
             for field in (
@@ -112,7 +145,8 @@ class Solution(Frozen):
         which = f"{len(failures)} of {self.status.size} solves failed. Solve {list(lane)}"
         raise ConvergenceError(
             f"{which if lane else 'The solve'} ended {Status(code).name} after {steps} steps, with "
-            f"gradient norm {grad_norm:.3g} and tolerance {tol:.3g}. {_REMEDIES[Status(code)]}"
+            f"gradient norm {grad_norm:.3g} and tolerance {tol:.3g}. "
+            + _advice(Status(code), doubt, grad_norm <= tol)
             + (f" An inner loop ran into its limit in {hits} steps." if hits else "")
         )
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import _validate
+from riemannjax._precision import full_precision_products
 from riemannjax._pytree import Frozen
 from riemannjax._types import Point, Real
 from riemannjax.linalg import vectors
@@ -17,6 +18,8 @@ from riemannjax.manifolds.conform import as_jit_argument, as_point
 from riemannjax.manifolds.start import repaired
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers import stopping
+from riemannjax.solvers.resumption import resume
+from riemannjax.solvers.review import review
 from riemannjax.solvers.state import STATE_FORMAT, State, Stats, Status, Step, StepKind, evaluations
 from riemannjax.solvers.stopping import Patience
 
@@ -120,6 +123,21 @@ class Solver(Frozen, abc.ABC):
         """
         return False
 
+    def _promised_steps(self, objective: Objective) -> Array | None:
+        """How many steps a theorem needs for its bound. No stall ends the solve before them."""
+        return None
+
+    def _started_anew(self, objective: Objective, state: State, at: Iterate) -> tuple[Iterate, Any]:
+        """The iterate and the memory with which to go on from `at`, if no step led there."""
+        memory = self.init_memory(objective, at)
+        return at, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+
+    def _unconstrained(
+        self, objective: Objective, state: State
+    ) -> tuple[Objective, Iterate, Stats]:
+        """An objective that is critical at this solver's solutions, its iterate, and the work."""
+        return objective, state.iterate, Stats()
+
     def _settings_are_valid(self) -> Array:
         """The constructor's checks again, for settings that were traced when it ran."""
         valid = jnp.bool_(True)
@@ -130,23 +148,25 @@ class Solver(Frozen, abc.ABC):
 
 
 @jax.jit
+@full_precision_products()
 def _init(
     solver: Solver, objective: Objective, x0: Point, key: Array | None, tol: Real | None
 ) -> State:
-    return start(solver, objective, x0, key, tol)
+    return review(solver, objective, start(solver, objective, x0, key, tol))
 
 
 @jax.jit
+@full_precision_products()
 def _step(solver: Solver, objective: Objective, state: State) -> State:
-    return take_step(solver, objective, state)
+    return review(solver, objective, take_step(solver, objective, state))
 
 
 def start(
     solver: Solver, objective: Objective, x0: Point, key: Array | None, tol: Real | None
 ) -> State:
-    """`Solver.init`, for checked arguments and inside `jit`."""
+    """`Solver.init` up to the `review`, for checked arguments and inside `jit`."""
     if isinstance(x0, State):
-        return _resume(solver, objective, x0, tol)
+        return resume(solver, objective, x0, tol)
     x0 = as_point(objective.manifold, x0, "x0")
     dtype = vectors.real_dtype(x0)
     objective, solver = objective._in_precision_of(x0), vectors.cast_floats(solver, dtype)
@@ -177,44 +197,11 @@ def start(
     )
     # Weakly typed leaves would make the first step compile apart from the others.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    return stopping.judge(objective, state, solver.tests_curvature)
-
-
-def _resume(solver: Solver, objective: Objective, state: State, tol: Real | None) -> State:
-    """A saved state, checked against the solver. A new tolerance reopens a solve that has ended."""
-    objective = objective._in_precision_of(as_point(objective.manifold, state.x, "The state's x"))
-    cast = vectors.cast_floats(solver, state.value.dtype)
-    memory = jax.eval_shape(cast.init_memory, objective, state.iterate)
-    found, expected = (jax.tree.map(jnp.shape, tree) for tree in (state.memory, memory))
-    if (
-        type(found) is not type(expected)
-        or found != expected
-        or solver.randomized == (state.seed is None)
-    ):
-        raise ValueError(
-            f"This state was not made by {solver!r}. Pass the solver that made it, or start "
-            "afresh from state.x."
-        )
-    if objective._keeps_linearization:
-        state = state._linearized(objective.evaluate(state.x)._linearization)
-        state = state._replace(stats=state.stats + evaluations(1))
-    if tol is None:
-        return state
-    tolerance = jnp.asarray(tol, state.tol.dtype)
-    reopens = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
-    reopens &= tolerance != state.tol
-    status = jnp.where(reopens, jnp.int32(Status.RUNNING), state.status)
-    state = state._replace(
-        status=jnp.where(tolerance >= 0, status, jnp.int32(Status.INVALID_SETTING)),
-        tol=tolerance,
-        auto_tol=None,
-        progress=vectors.select(reopens, stopping.fresh_progress(state.iterate), state.progress),
-    )
-    return stopping.judge(objective, state, solver.tests_curvature)
+    return stopping.judge(state, solver.tests_curvature)
 
 
 def take_step(solver: Solver, objective: Objective, state: State) -> State:
-    """`Solver.step`, inside `jit`."""
+    """`Solver.step` up to the `review`, inside `jit`."""
     objective = objective._in_precision_of(state.x)
     solver = vectors.cast_floats(solver, state.value.dtype)
     step = solver.advance(objective, state)
@@ -225,17 +212,19 @@ def take_step(solver: Solver, objective: Objective, state: State) -> State:
     rejected = kind == StepKind.REJECTED
     moved = ~rejected & (kind != StepKind.NONE)
     iterate = vectors.select(moved, step.trial, state.iterate)
+    progress = stopping.track_progress(state, step, iterate, solver._patience)
+    if (promised := solver._promised_steps(objective)) is not None:
+        waits = (state.stats.steps < promised) & ~progress.blocked
+        progress = progress._replace(idleness=jnp.where(waits, 0, progress.idleness))
     stepped = state._replace(
         iterate=iterate,
         stats=state.stats + step.work + Stats(steps=1, rejected_steps=rejected),
         kind=kind,
         memory=step.memory,
         verified=jnp.asarray(step.verified),
-        progress=stopping.track_progress(state, step, iterate, solver._patience),
+        progress=progress,
     )
-    stepped = stopping.judge(
-        objective, stepped, solver.tests_curvature, state.value - iterate.value
-    )
+    stepped = stopping.judge(stepped, solver.tests_curvature)
     stepped = vectors.select(state.running, stepped, state)
     if (kept := stepped.iterate._linearization) is None:
         return stepped

@@ -16,11 +16,12 @@ from riemannjax.objective import Iterate
 class Status(enum.IntEnum):
     """Why a solve ended. Results hold it as an integer array, which compares with these names."""
 
-    #: The gradient norm meets the tolerance, and any test of curvature has passed.
+    #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left.
+    #: Any test of curvature has passed too.
     CONVERGED = 0
     #: The limit on steps was reached.
     MAX_STEPS = 1
-    #: Round-off allows no more progress.
+    #: The solver makes no more progress: round-off, bad scaling or a kink is in the way.
     STALLED = 2
     #: The cost or its gradient is NaN or infinite at the start, or wherever the solver turns.
     NON_FINITE = 3
@@ -103,11 +104,18 @@ class Progress(Frozen):
 
 
 class AutoTolerance(Frozen):
-    """The state of the default tolerance, which is measured anew as x moves."""
+    """What the default stopping rule remembers."""
 
+    #: The norm of the start, or 1 if that is less.
     least_size: Array
+    #: The gradient norm when the tolerance was measured; or, after a point failed, minus its `Doubt`.
     measured_at: Array
+    #: Unused. It keeps the stored layout.
     relaxed: Array
+
+    @property
+    def doubt(self) -> Array:
+        return jnp.maximum(-self.measured_at, 0).astype("int32")
 
 
 STATE_FORMAT = 1

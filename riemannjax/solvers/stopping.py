@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import roundoff
-from riemannjax._types import Real
 from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds, when
-from riemannjax.objective import Iterate, Objective
+from riemannjax.linalg.loops import first_that_holds
+from riemannjax.objective import Iterate
 from riemannjax.solvers.state import (
     AutoTolerance,
     Progress,
@@ -17,7 +16,6 @@ from riemannjax.solvers.state import (
     Status,
     Step,
     StepKind,
-    evaluations,
 )
 
 
@@ -67,53 +65,42 @@ def fresh_auto_tolerance(iterate: Iterate) -> AutoTolerance:
     return AutoTolerance(least_size, jnp.full_like(least_size, jnp.inf), jnp.bool_(False))
 
 
-def _measure_tolerance(
-    objective: Objective, state: State, auto: AutoTolerance, decrease: Real
-) -> State:
-    """Measure the default tolerance again whenever it could decide something.
+def has_stalled(state: State) -> Array:
+    """Whether the solver's patience has run out."""
+    return state.progress.idleness >= 1
 
-    One taken at the start could be far too loose at the solution. After a stall it is relaxed,
-    once, since noise inside the cost can exceed what the probe sees.
+
+def may_end(state: State) -> Array:
+    """Whether a review would likely decide the solve, and not only renew the tolerance."""
+    return has_stalled(state) | (state.grad_norm <= state.tol)
+
+
+def review_is_due(state: State) -> Array:
+    """Whether the default rule must look at this point before the solve goes on or ends.
+
+    It also looks whenever the gradient has shrunk a thousandfold, to renew the tolerance.
     """
-    stalled = (state.progress.idleness >= 1) & ~state.progress.blocked & ~auto.relaxed
-    due = stalled | (state.grad_norm <= jnp.maximum(state.tol, auto.measured_at / 1000))
-    due &= state.running & (stalled | (state.grad_norm != auto.measured_at))
-    relaxed = auto.relaxed | stalled
-
-    def measure(_: Array) -> Array:
-        least_size = jnp.where(relaxed, 1, auto.least_size)
-        factor = jnp.where(relaxed, roundoff.RELAXATION, jnp.ones_like(least_size))
-        return roundoff.gradient_resolution(objective, state.iterate, least_size, factor)
-
-    tol = when(due, measure, state.tol)
-    # Stiff directions set the tolerance, and can hide soft ones. While the cost still falls by more
-    # than an error of that size in x would explain, go on.
-    error = roundoff.relative_resolution(state.x) * jnp.maximum(
-        vectors.norm(state.x), auto.least_size
-    )
-    falling = due & (decrease > 100 * tol * error + 5 * roundoff.value_noise(state.iterate))
-    falling &= state.grad_norm <= tol
-    tol = jnp.where(falling, state.grad_norm / 2, tol)
-    reprieved = stalled & (state.grad_norm <= tol)
-    idleness = jnp.where(reprieved, 0, state.progress.idleness)
-    measured_at = jnp.where(falling, jnp.inf, jnp.where(due, state.grad_norm, auto.measured_at))
-    return state._replace(
-        tol=tol,
-        stats=state.stats + evaluations(due),
-        progress=state.progress._replace(idleness=idleness),
-        auto_tol=auto._replace(measured_at=measured_at, relaxed=relaxed),
-    )
+    if state.auto_tol is None:
+        return jnp.bool_(False)
+    measured_at = state.auto_tol.measured_at
+    seen = (state.grad_norm == measured_at) & (state.grad_norm <= state.tol)
+    return state.running & ~seen & (may_end(state) | (state.grad_norm <= measured_at / 1000))
 
 
-def judge(objective: Objective, state: State, tests_curvature: bool, decrease: Real = 0.0) -> State:
-    """End a running solve if it has converged or stalled. The last step gained `decrease`."""
-    if state.auto_tol is not None:
-        state = _measure_tolerance(objective, state, state.auto_tol, decrease)
-    stalled = state.progress.idleness >= 1
-    ends = {
-        Status.CONVERGED: (state.grad_norm <= state.tol) & (state.verified | (not tests_curvature)),
-        Status.NON_FINITE: stalled & state.progress.blocked,
-        Status.STALLED: stalled,
-    }
-    status = first_that_holds(ends, Status.RUNNING)
-    return state._replace(status=jnp.where(state.running, status, state.status))
+def _stall_status(state: State) -> Array:
+    return first_that_holds({Status.NON_FINITE: state.progress.blocked}, Status.STALLED)
+
+
+def give_up(state: State, stalled: Array) -> State:
+    """End a solve that is still stalled after its review."""
+    ends = stalled & has_stalled(state)
+    return state._replace(status=jnp.where(ends, _stall_status(state), state.status))
+
+
+def judge(state: State, tests_curvature: bool) -> State:
+    """End a running solve if it has converged or stalled, unless a review is due first."""
+    converged = (state.grad_norm <= state.tol) & (state.verified | (not tests_curvature))
+    status = jnp.where(has_stalled(state), _stall_status(state), state.status)
+    status = jnp.where(converged, jnp.int32(Status.CONVERGED), status)
+    decided = state.running if state.auto_tol is None else state.running & ~review_is_due(state)
+    return state._replace(status=jnp.where(decided, status, state.status))

@@ -78,7 +78,7 @@ class Accelerating(WithConstants):
             radius=self._ball_radius(objective),
             tol=state.tol,
             inner=tagd_step.needs_inner_loop(state, parameters),
-            perturbs=self.randomized,
+            failure_probability=self._failure_probability,
         )
         undefined = ~outcome.trial.finite | (outcome.run.exit == Exit.NON_FINITE)
         verified = (outcome.kind == StepKind.PERTURBATION) & ~undefined
@@ -145,8 +145,8 @@ class TAGD(Accelerating):
     follows any negative curvature that they meet. The cost falls from one outer step to the next.
 
     The plain constructor fits the step size and the momentum to the gradients that it sees, and
-    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3, with its
-    bound of Õ(ε^(−7/4)) gradients.
+    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3, whose
+    bound of Õ(ε^(−7/4)) gradients is proved for a large enough `universal_constant`.
 
     >>> import jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)
@@ -168,7 +168,8 @@ class TAGD(Accelerating):
         Args:
             smoothness, hessian_lipschitz, radius: ℓ, ρ̂ and b, constants of the pullbacks, such as
                 `theory.pullback_constants` gives. By default b follows from the curvature by (16).
-            universal_constant: c, at least 5.
+            universal_constant: c. The default is the least that Lemma C.1 allows. The theorems'
+                proofs assume c >= 720.
         """
         return cls()._with(
             smoothness=smoothness,
@@ -215,7 +216,8 @@ class PTAGD(Perturbed, Accelerating):
 
         Args:
             cost_gap: Δ_f; by default ℓ(πD)², for the manifold's typical distance D.
-            failure_probability: δ. The result is a second-order point with probability 1 − 2δ.
+            failure_probability: δ. For c >= 720, Theorem 6.1 proves that the result is a
+                second-order point with probability 1 − 2δ.
         """
         return cls()._with(
             smoothness=smoothness,

@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax import roundoff
-from riemannjax._types import Tangent
+from riemannjax._types import Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.loops import first_that_holds
-from riemannjax.objective import Iterate, Objective
+from riemannjax.objective import Iterate, Objective, Pulled
 from riemannjax.solvers import escape, printed
-from riemannjax.solvers.inner.tangent_steps import Accelerated, Exit, Settings, accelerated_steps
+from riemannjax.solvers.inner.tangent_steps import (
+    Accelerated,
+    Escape,
+    Exit,
+    Settings,
+    accelerated_steps,
+)
 from riemannjax.solvers.state import State, Stats, StepKind, evaluations
 from riemannjax.theory import TAGDParameters
 
@@ -40,16 +46,29 @@ def tangent_space_step(
     radius: Array,
     tol: Array,
     inner: Array,
-    perturbs: bool = False,
+    failure_probability: Real | None = None,
     test_step_size: bool = False,
 ) -> Outcome:
-    """A run of TSS where `inner` holds, and a gradient step elsewhere."""
+    """A run of TSS where `inner` holds, and a gradient step elsewhere.
+
+    With a `failure_probability` it is PTAGD's step, which perturbs where the gradient is small.
+    """
     old = state.iterate
     start = vectors.zeros_like(old.grad)
-    perturbed = inner & (state.grad_norm <= tol) & perturbs
-    if perturbs:
-        perturbation = escape.printed_perturbation(objective, state, parameters.perturbation_radius)
+    perturbed = inner & (state.grad_norm <= tol) & (failure_probability is not None)
+    leaving = None
+    if failure_probability is not None:
+        # 8s is a quarter of √(ε/ρ̂), the length over which the Hessian holds.
+        perturbation = escape.printed_perturbation(
+            objective,
+            state,
+            parameters.perturbation_radius,
+            failure_probability,
+            8 * parameters.exploitation_length,
+        )
         start = vectors.select(perturbed, perturbation, start)
+        margin = escape.safe_margin(objective, state, 1 / (4 * parameters.step_size))
+        leaving = Escape(Pulled(old.value, old.grad), jnp.where(perturbed, margin, 0))
     settings = Settings(
         step_size=parameters.step_size,
         friction=parameters.friction,
@@ -62,9 +81,16 @@ def tangent_space_step(
     )
     space = objective.manifold._tangent_space(old.x)
     pullback = functools.partial(objective.evaluate_pullback, old.x)
-    run = accelerated_steps(space, pullback, start, settings, test_step_size=test_step_size)
+    run = accelerated_steps(
+        space, pullback, start, settings, test_step_size=test_step_size, escape=leaving
+    )
     step = vectors.select(inner, run.s, vectors.scale(-parameters.step_size, old.grad))
     trial, change, _ = roundoff.try_step(objective, old, step, state.start_scale)
+    if leaving is not None and run.trail is not None:
+        summed = escape.change_over_run(
+            objective, state, start, run.trail, trial, change, leaving.margin
+        )
+        change = jnp.where(perturbed, summed, change)
     kind = first_that_holds(
         {
             StepKind.GRADIENT: ~inner,

@@ -101,7 +101,7 @@ class TrustRegions(ModelBased):
         )
         radius = _next_radius(memory.radius, inner.length, share)
         stays = critical & ~escaping
-        kind = model_based.kind_of_step(stays, share, escaping)
+        kind = model_based.kind_of_step(stays, share < ACCEPTANCE, escaping)
         escape_length = jnp.where(escaping & (share < ACCEPTANCE), 0.25, 1) * memory.escape_length
         memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
         work = model_based.work_of_step(objective, products, hit_limit)

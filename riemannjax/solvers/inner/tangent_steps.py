@@ -25,26 +25,48 @@ def share_to_boundary(space: Space, inside: Tangent, step: Tangent, radius: Arra
     return jnp.where(distance < size, distance * vectors.reciprocal(size), 1)
 
 
+class Trail(NamedTuple):
+    """The change in the pullback since 0, summed from the slopes along a run.
+
+    It stays accurate where costs drown. The slopes at the two ends alone would not do: they both
+    vanish on the way from a saddle to a minimum.
+    """
+
+    end: Tangent
+    grad: Tangent
+    change: Array
+
+    @staticmethod
+    def start(grad: Tangent) -> "Trail":
+        return Trail(vectors.zeros_like(grad), grad, jnp.zeros((), vectors.real_dtype(grad)))
+
+    def extended(self, space: Space, end: Tangent, grad: Tangent) -> "Trail":
+        rise = space.inner(vectors.add(self.grad, grad), vectors.subtract(end, self.end)) / 2
+        return Trail(end, grad, self.change + rise)
+
+
 def gradient_steps(
     space: Space,
     pullback: Pullback,
     start: Tangent,
+    trail: Trail,
     *,
     step_size: Array,
     radius: Array,
     steps: Array,
-) -> tuple[Tangent, Array]:
+) -> tuple[Tangent, Array, Trail]:
     """PRGD's TangentSpaceSteps: descend until the ball's boundary. Also return the evaluations."""
 
     def descend(carry: Any) -> Any:
-        s, count, _ = carry
-        step = vectors.scale(-step_size, pullback(s).grad)
+        s, count, trail, _ = carry
+        trail = trail.extended(space, s, pullback(s).grad)
+        step = vectors.scale(-step_size, trail.grad)
         share = share_to_boundary(space, s, step, radius)
         inside = (share == 1) & vectors.all_finite(step)
-        return vectors.add_scaled(s, share, step), count + 1, inside
+        return vectors.add_scaled(s, share, step), count + 1, trail, inside
 
-    carry = start, jnp.int32(0), jnp.bool_(True)
-    return lax.while_loop(lambda c: c[2] & (c[1] < steps), descend, carry)[:2]
+    carry = start, jnp.int32(0), trail, jnp.bool_(True)
+    return lax.while_loop(lambda c: c[3] & (c[1] < steps), descend, carry)[:3]
 
 
 class Exit(enum.IntEnum):
@@ -85,12 +107,34 @@ class Accelerated(NamedTuple):
     evaluations: Array
     #: The change in the gradient per length over the last gradient step.
     secant: Array
+    margin: Array
+    #: Kept only for a run that has an `Escape`.
+    trail: Trail | None
+
+
+class Escape(NamedTuple):
+    """What a run needs if its failure to descend will count as proof of a minimum."""
+
+    #: The pullback at 0.
+    origin: Pulled
+    #: A safe bound on the round-off in the cost. The usual margin can be far too small.
+    margin: Array
 
 
 def accelerated_steps(
-    space: Space, pullback: Pullback, start: Tangent, settings: Settings, *, test_step_size: bool
+    space: Space,
+    pullback: Pullback,
+    start: Tangent,
+    settings: Settings,
+    *,
+    test_step_size: bool,
+    escape: Escape | None = None,
 ) -> Accelerated:
-    """TSS (Algorithm 1), up to the final retraction."""
+    """TSS (Algorithm 1), up to the final retraction.
+
+    In exact arithmetic, leaving by negative curvature lowers the cost. If an escape left so and has
+    nothing to show for it, noise ended the run, which then goes on with the safe margin.
+    """
 
     def iterate(c: Accelerated) -> Accelerated:
         # (19): momentum is cut where it would leave the ball of radius 2b.
@@ -101,7 +145,7 @@ def accelerated_steps(
         u = vectors.add(c.s, momentum)
         at_u = pullback(u)
         convex_bound = at_u.value - space.inner(at_u.grad, momentum)
-        allowance = settings.nonconvexity / 2 * space.inner(momentum, momentum) + settings.margin
+        allowance = settings.nonconvexity / 2 * space.inner(momentum, momentum) + c.margin
         nonconvex = (c.iterations > 0) & (c.value < convex_bound - allowance)
 
         s = space.project(vectors.add_scaled(u, -settings.step_size, at_u.grad))
@@ -123,29 +167,55 @@ def accelerated_steps(
         exits[Exit.LEFT_BALL] = space.norm(s) > settings.radius
         exits[Exit.SMALL_GRADIENT] = s_size <= settings.small_gradient
         exit = first_that_holds(exits, c.exit)
-        moved = s, vectors.subtract(s, c.s), at_s.value
-        s, velocity, value = vectors.select(stays, (c.s, c.velocity, c.value), moved)
-        return Accelerated(s, velocity, value, exit, c.iterations + 1, c.evaluations + 2, secant)
+        trail = c.trail and c.trail.extended(space, u, at_u.grad).extended(space, s, at_s.grad)
+        moved = c._replace(s=s, velocity=vectors.subtract(s, c.s), value=at_s.value, trail=trail)
+        return vectors.select(stays, c, moved)._replace(
+            exit=exit, iterations=c.iterations + 1, evaluations=c.evaluations + 2, secant=secant
+        )
 
     def exploit(c: Accelerated) -> Accelerated:
-        s = _exploit(space, pullback, c, settings.exploitation_length)
-        return c._replace(s=s, evaluations=c.evaluations + 2)
+        s, value = _exploit(space, pullback, c, settings.exploitation_length)
+        return c._replace(s=s, value=value, evaluations=c.evaluations + 2)
+
+    def unfinished(c: Accelerated) -> Array:
+        return (c.exit == Exit.ALL_STEPS) & (c.iterations < settings.steps)
+
+    def run(c: Accelerated) -> Accelerated:
+        c = lax.while_loop(unfinished, iterate, c)
+        curved = c.exit == Exit.NEGATIVE_CURVATURE
+        last = when(curved & (space.norm(c.velocity) < settings.exploitation_length), exploit, c)
+        if escape is None:
+            return last
+        fell = last.value < escape.origin.value - escape.margin
+        again = c._replace(
+            exit=jnp.int32(Exit.ALL_STEPS),
+            iterations=c.iterations - 1,
+            evaluations=last.evaluations,
+            margin=escape.margin,
+        )
+        return vectors.select(curved & ~fell & (c.margin < escape.margin), again, last)
 
     zero, count = jnp.zeros_like(settings.step_size), jnp.int32(0)
     first = Accelerated(
-        start, vectors.zeros_like(start), zero, jnp.int32(Exit.ALL_STEPS), count, count, zero
+        s=start,
+        velocity=vectors.zeros_like(start),
+        value=zero,
+        exit=jnp.int32(Exit.ALL_STEPS),
+        iterations=count,
+        evaluations=count,
+        secant=zero,
+        margin=zero + settings.margin,
+        trail=escape and Trail.start(escape.origin.grad),
     )
-    last = lax.while_loop(
-        lambda c: (c.exit == Exit.ALL_STEPS) & (c.iterations < settings.steps), iterate, first
-    )
-    slow = space.norm(last.velocity) < settings.exploitation_length
-    return when((last.exit == Exit.NEGATIVE_CURVATURE) & slow, exploit, last)
+    return run(first) if escape is None else lax.while_loop(unfinished, run, first)
 
 
-def _exploit(space: Space, pullback: Pullback, c: Accelerated, length: Array) -> Tangent:
+def _exploit(
+    space: Space, pullback: Pullback, c: Accelerated, length: Array
+) -> tuple[Tangent, Array]:
     """NCE (Algorithm 2) for a short momentum: the best of sⱼ and a step either way along vⱼ."""
     reach = length * vectors.reciprocal(vectors.norm(c.velocity, space.inner))
     shares = jnp.stack([jnp.zeros_like(reach), reach, -reach])
     values = lax.map(lambda t: pullback(vectors.add_scaled(c.s, t, c.velocity)).value, shares[1:])
     values = jnp.append(c.value, jnp.where(jnp.isfinite(values), values, jnp.inf))
-    return vectors.add_scaled(c.s, shares[jnp.argmin(values)], c.velocity)
+    return vectors.add_scaled(c.s, shares[jnp.argmin(values)], c.velocity), values.min()
