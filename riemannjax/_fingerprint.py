@@ -6,7 +6,7 @@ import enum
 import functools
 import hashlib
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,8 +16,8 @@ import numpy as np
 _FIXED = (types.FunctionType, types.ModuleType, type, enum.Enum, str, bytes, int, float, complex)
 
 
-def fingerprint(value: Any, kept: dict[int, Any]) -> Hashable:
-    """A key that changes with anything that the value's attributes and items lead to.
+def fingerprint(value: Any, kept: dict[int, Any]) -> Any:
+    """A hashable key that changes with anything that the value's attributes and items lead to.
 
     Some parts enter by their `id`. They are put in `kept`, which must live as long as the key.
     """

@@ -13,6 +13,6 @@ def full_precision_products() -> Iterator[None]:
     A precision that the user has set stays. This must enclose differentiation too, since JAX traces
     custom derivative rules only then.
     """
-    chosen = jax.config.jax_default_matmul_precision
+    chosen = jax.config.values["jax_default_matmul_precision"]
     with jax.default_matmul_precision("highest" if chosen is None else chosen):
         yield

@@ -205,7 +205,7 @@ def _certify(
 
 
 def _leniency(x: Point) -> float:
-    """How many times the resolution of `minimize` a point may be off, so that a `tol` there will do."""
+    """A factor on the resolution of `minimize`, so that a solve with a fair `tol` passes too."""
     return 100.0 if vectors.is_single(x) else 1e5
 
 

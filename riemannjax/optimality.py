@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax import probing, roundoff
-from riemannjax._types import Operator, Tangent
+from riemannjax._types import Operator, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.decrement import newton_decrement
 from riemannjax.linalg.loops import first_that_holds
 from riemannjax.objective import Iterate, Objective
 from riemannjax.probing import Response
 
-#: Noise inside the cost can keep the gradient above the tolerance. Beyond this factor it is no noise.
+#: Noise inside the cost can keep the gradient above the tolerance, but by no more than this factor.
 NOISE_MARGIN = 16.0
 
 
@@ -55,7 +55,11 @@ def cost_noise(at: Iterate, response: Response) -> Array:
     """The decrease that round-off explains."""
     epsilon = vectors.epsilon(at.x)
     underflow = vectors.tiny(at.x) / epsilon
-    return 4 * epsilon * jnp.abs(at.value) + 2 * response.rounding_change + underflow
+    # A cost such as cosh(r) − 1 cancels to exactly 0. The gradient still shows what rounding does.
+    change = jnp.maximum(
+        response.rounding_change, (probing.ROUNDING * epsilon) ** 2 * response.energy
+    )
+    return 4 * epsilon * jnp.abs(at.value) + 2 * change + underflow
 
 
 def examine(
@@ -96,7 +100,7 @@ def examine(
         ceiling = vectors.tiny(x) ** -0.5
         return jnp.minimum(negligible(vectors.scale(length, step)) * inverse / length, ceiling)
 
-    softness = 1.0
+    softness: Real = 1.0
     if objective._has_preconditioner:
         softness = 1 / manifold.norm(x, objective.precondition(x, gradient))
     found = newton_decrement(

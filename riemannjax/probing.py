@@ -12,7 +12,7 @@ from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
 
 #: The error that arithmetic leaves in x, in units of the machine epsilon.
-_ROUNDING = 2
+ROUNDING = 2
 
 
 class Response(NamedTuple):
@@ -47,7 +47,7 @@ def _moved(objective: Objective, at: Iterate, shift: Ambient, error: Any = None)
 
 
 def respond(
-    objective: Objective, at: Iterate, least_size: Array, pairs: Array, wanted_below: Real
+    objective: Objective, at: Iterate, least_size: Array, pairs: int | Array, wanted_below: Real
 ) -> Response:
     """Probe with a coarse error; if the gradient is within `wanted_below` times its effect, also
     with the opposite one and with `pairs` pairs of opposite rounding errors.
@@ -56,7 +56,7 @@ def respond(
     relative to `least_size`, since a relative error of a vanishing x is no error at all.
     """
     manifold, x = objective.manifold, at.x
-    coarse, fine = roundoff.relative_resolution(x), _ROUNDING * vectors.epsilon(x)
+    coarse, fine = roundoff.relative_resolution(x), ROUNDING * vectors.epsilon(x)
     drift = manifold.to_tangent(x, roundoff.fixed_noise(at.grad, 2))
     drift = vectors.scale(coarse * least_size * vectors.reciprocal(manifold.norm(x, drift)), drift)
     drift = manifold._kept_inside(x, manifold.velocity(x, drift))

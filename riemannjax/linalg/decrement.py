@@ -31,7 +31,7 @@ class Decrement(NamedTuple):
     slope_left: Array
     #: Whether the cost slopes, beyond round-off, along a direction in which it does not curve up.
     slides: Array
-    #: Whether the residual cannot add to the gain what would matter, or lies along a flat direction.
+    #: Whether the residual can add nothing that matters, or lies along a flat direction.
     settled: Array
     products: Array
 

@@ -99,10 +99,9 @@ def _look(solver: "Solver", objective: Objective, state: State, corrects: Array)
 def _restarted(solver: "Solver", objective: Objective, state: State, at: Iterate) -> State:
     """The solve, moved to a better point that is due to be looked at."""
     assert state.auto_tol is not None
-    if at._linearization is not None:
-        at = at._replace(
-            _linearization=at._linearization.with_data_of(state.iterate._linearization)
-        )
+    new, old = at._linearization, state.iterate._linearization
+    if new is not None and old is not None:
+        at = at._replace(_linearization=new.with_data_of(old))
     at, memory = solver._started_anew(objective, state, at)
     return state._replace(
         iterate=at,
@@ -125,9 +124,9 @@ def _off_the_faces(
     solver: "Solver", objective: Objective, state: State, noise: Array, active: Array, moves: Array
 ) -> State:
     """Refuse a point next to a face that is not optimal, and leave it if the solve may move."""
-    assert state.auto_tol is not None
     better, found, count = optimality.search_inward(objective, state.iterate, noise, active)
     state = state._replace(stats=state.stats + evaluations(count))
+    assert state.auto_tol is not None
     refused = state._replace(
         tol=jnp.minimum(state.tol, state.grad_norm / 4),
         auto_tol=state.auto_tol._replace(measured_at=jnp.full_like(noise, -Doubt.SLOPE)),

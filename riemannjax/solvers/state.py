@@ -108,7 +108,7 @@ class AutoTolerance(Frozen):
 
     #: The norm of the start, or 1 if that is less.
     least_size: Array
-    #: The gradient norm when the tolerance was measured; or, after a point failed, minus its `Doubt`.
+    #: The gradient norm when the tolerance was measured; or minus the `Doubt` of a failed point.
     measured_at: Array
     #: Unused. It keeps the stored layout.
     relaxed: Array
