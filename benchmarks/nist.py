@@ -7,6 +7,7 @@ sum of squares by more than `explained` by the run's precision.
 import argparse
 import collections
 import functools
+import itertools
 import re
 import warnings
 from pathlib import Path
@@ -135,19 +136,21 @@ def excess(fit, b, dtype):
     return (values[0] - min(values)) / explained(fit, b, dtype)
 
 
-def tally(solver, dtype, names=MODELS, verbose=False):
-    counts = collections.Counter()
+def tally(cases, names=MODELS, verbose=False):
+    """The counts for each pair of a solver's name and a precision."""
+    counts = {case: collections.Counter() for case in cases}
     for name in names:
         fit = read(name)
-        for number, start in enumerate(fit.starts, 1):
-            found = jax.device_get(fit.solve(start, dtype, solver=solver))
+        for (solver, dtype), (number, start) in itertools.product(cases, enumerate(fit.starts, 1)):
+            found = jax.device_get(fit.solve(start, dtype, solver=SOLVERS[solver]))
             status, digits = rj.Status(found.status).name, fit.digits(found.x)
             left = excess(fit, found.x, dtype) if found.converged else np.nan
-            counts.update({status: 1, "4 digits": int(digits >= 4), "false": int(left > 1)})
+            outcome = {status: 1, "4 digits": int(digits >= 4), "false": int(left > 1)}
+            counts[solver, dtype].update(outcome)
             if verbose:
                 print(
-                    f"{name:9} start {number} {status:10} {found.stats.steps:5} steps "
-                    f"{digits:5.1f} digits, excess {left:.1e}"
+                    f"{name:9} start {number} {solver:17} {dtype} {status:10} "
+                    f"{found.stats.steps:5} steps {digits:5.1f} digits, excess {left:.1e}"
                 )
         jax.clear_caches()
     return counts
@@ -163,12 +166,12 @@ def main():
     if not FOLDER.exists():
         parser.error("this needs NIST's files in ../shared/data/nist")
     jax.config.update("jax_enable_x64", True)
+    cases = list(itertools.product(options.solvers, options.dtypes))
+    table = tally(cases, options.problems, options.verbose)
     columns = "4 digits", "CONVERGED", "false", "STALLED", "MAX_STEPS", "NON_FINITE"
     print("| solver | precision |", " | ".join(columns), "|\n" + "| --- " * 8 + "|")
-    for name in options.solvers:
-        for dtype in options.dtypes:
-            counts = tally(SOLVERS[name], dtype, options.problems, options.verbose)
-            print(f"| {name} | {dtype} |", *(f"{counts[c]} |" for c in columns), flush=True)
+    for (name, dtype), counts in table.items():
+        print(f"| {name} | {dtype} |", *(f"{counts[c]} |" for c in columns))
 
 
 if __name__ == "__main__":

@@ -53,6 +53,12 @@ def names(status):
     return [rj.Status(int(code)).name for code in np.ravel(status)]
 
 
+def message(solution):
+    with pytest.raises(rj.ConvergenceError) as raised:
+        solution.raise_if_failed()
+    return str(raised.value)
+
+
 def symmetric_with(eigenvalues, seed=0):
     """A matrix with these eigenvalues, and its eigenvectors."""
     n = len(eigenvalues)

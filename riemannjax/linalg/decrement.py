@@ -99,7 +99,13 @@ def newton_decrement(
         weight = jnp.where(ends, 0, 1 / curvature)
         image = vectors.select(broken, vectors.zeros_like(image), image)
         residual = space.project(vectors.add_scaled(c.residual, slope * weight, image))
-        diagonal = jax.tree.map(lambda d, h: d + h * jnp.abs(weight) * h, c.diagonal, moduli(image))
+        # Beyond the dimension the directions repeat, and each term is a lower bound only by itself.
+        adds = c.found.products < space.dim
+        diagonal = jax.tree.map(
+            lambda d, h: jnp.maximum(d, jnp.where(adds, d, 0) + h * jnp.abs(weight) * h),
+            c.diagonal,
+            moduli(image),
+        )
         step = vectors.select(
             ends, c.found.step, vectors.add_scaled(c.found.step, slope * weight, unit)
         )

@@ -100,4 +100,5 @@ def _at_best(state: State, best: Iterate) -> State:
     failed = (state.status == Status.STALLED) | (state.status == Status.NON_FINITE)
     noise = 20 * vectors.epsilon(best.x) * jnp.abs(best.value)
     better = failed & (best.value < state.value - noise)
-    return state._replace(iterate=vectors.select(better, best, state.iterate))
+    tol = jnp.where(better, jnp.minimum(state.tol, best.grad_norm / 4), state.tol)
+    return state._replace(iterate=vectors.select(better, best, state.iterate), tol=tol)

@@ -1,0 +1,178 @@
+"""Points with a small or a jumping gradient that are no minimizers, and what a solve says there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.spatial.transform import Rotation
+from support import assert_close, by_precision, key, message, names
+
+import riemannjax as rj
+
+slow = pytest.mark.slow
+with_and_without_the_hessian = pytest.mark.parametrize(
+    "solver", [rj.TrustRegions(), pytest.param(rj.LBFGS(), marks=slow)], ids=["newton", "lbfgs"]
+)
+A, B = np.array([[2, 1], [1, 2.0]]), np.array([[1, -0.5], [-0.5, 3]])
+
+
+def geometric_mean(a, b):
+    return a @ scipy.linalg.sqrtm(np.linalg.solve(a, b))
+
+
+def log_mean(a, b):
+    # In closed form, since an eigensolver loses the small channel: log M = αI + βM for 2×2 M.
+    def apply(function, m, determinant):
+        large = (np.trace(m) + np.sign(np.trace(m)) * np.hypot(m[0, 0] - m[1, 1], 2 * m[0, 1])) / 2
+        small = determinant / large
+        if function is np.exp:
+            small, large = sorted([small, large])
+        slope = (function(large) - function(small)) / (large - small)
+        return function(small) * np.eye(2) + slope * (m - small * np.eye(2))
+
+    mean = sum(apply(np.log, m, np.linalg.det(m)) for m in (a, b)) / 2
+    return apply(np.exp, mean, np.linalg.det(mean))
+
+
+def transport_mean(a, b):
+    # √M = (M + √det·I)/√(tr M + 2√det) for a 2×2 matrix.
+    root = np.sqrt(np.linalg.det(a) * np.linalg.det(b))
+    cross = (a @ b + root * np.eye(2)) / np.sqrt(np.trace(a @ b) + 2 * root)
+    return (a + b + cross + cross.T) / 4
+
+
+@pytest.mark.parametrize(
+    ("metric", "midpoint"),
+    [
+        ("affine-invariant", geometric_mean),
+        pytest.param("log-euclidean", log_mean, marks=slow),
+        pytest.param("bures-wasserstein", transport_mean, marks=slow),
+    ],
+)
+def test_a_mean_of_covariances_whose_channels_have_different_units(metric, midpoint, dtype):
+    units = np.outer(*[[1, by_precision(dtype, 1e-4, 1e-6)]] * 2)
+    spd = rj.SPD(2, metric=metric)
+    problem = rj.problems.frechet_mean(spd, np.array([A * units, B * units], dtype))
+    found = problem.solve(problem.start)
+    assert found.converged
+    assert_close(found.x / units, midpoint(A * units, B * units) / units, 1e-3)
+    if metric == "affine-invariant":
+        verdicts = [
+            rj.certify(problem.cost, spd, x, args=problem.args, key=key()).verdict
+            for x in (problem.start, found.x)
+        ]
+        assert verdicts == [rj.Verdict.NOT_CRITICAL, rj.Verdict.MINIMUM]
+
+
+@slow
+@pytest.mark.parametrize("solver", [rj.TrustRegions(), rj.LBFGS()], ids=["newton", "lbfgs"])
+def test_a_registration_far_from_the_origin(solver):
+    """The Hessian's condition number is 1e12, so float32 need not reach Kabsch's answer."""
+    rng, centre = np.random.default_rng(0), np.array([1000, 700, 0])
+
+    def cost(x, points, images):
+        return jnp.sum((points @ x[0].T + x[1] - images) ** 2)
+
+    for pivot in [0 * centre, centre] * 5:
+        points, turn = rng.normal(centre, 1, (50, 3)), Rotation.from_rotvec(rng.normal(0, 0.5, 3))
+        args, x0 = (points, turn.apply(points - pivot) + pivot + 1), (np.eye(3), np.zeros(3))
+        found = rj.minimize(cost, rj.SpecialEuclidean(3), x0, args=args, solver=solver)
+        error = Rotation.from_matrix(np.array(found.x[0])) * turn.inv()
+        # Turning the cloud by 0.1° about its centre moves its points by about 20 ulps.
+        assert (
+            np.degrees(error.magnitude()) < 0.1 if found.converged else "scaling" in message(found)
+        )
+
+
+@with_and_without_the_hessian
+def test_a_steep_wall(solver):
+    def cost(x):
+        return jnp.array([3, 1, 2]) @ x**2 + jax.nn.softplus(1e8 * (0.6 - x[0]))
+
+    found = rj.minimize(cost, rj.Sphere(3), np.ones(3) / np.sqrt(3), solver=solver)
+    assert abs(found.value - 1.72) < 1e-4 if found.converged else "kink" in message(found)
+
+
+@with_and_without_the_hessian
+def test_a_kink(solver, dtype):
+    def cost(x):
+        return jnp.abs(x[0] - 1) + (x[1] - 3) ** 2 / 20
+
+    plane = rj.Euclidean(2)
+    found = rj.minimize(cost, plane, np.zeros(2, dtype), solver=solver)
+    assert not found.converged and "The gradient jumps" in message(found)
+    certificate = rj.certify(cost, plane, np.array([1, 0.715], dtype), key=key())
+    assert certificate.verdict == rj.Verdict.NOT_CRITICAL
+
+
+@with_and_without_the_hessian
+def test_a_likelihood_without_a_maximum(solver, dtype):
+    def cost(x):
+        return jnp.linalg.slogdet(x)[1] + jnp.trace(
+            jnp.linalg.solve(x, jnp.array([[1, 2], [2, 4]]))
+        )
+
+    found = rj.minimize(cost, rj.SPD(2), np.eye(2, dtype=dtype), solver=solver)
+    assert not found.converged and "unbounded" in message(found)
+    assert found.value <= 5
+
+
+@with_and_without_the_hessian
+def test_a_face_of_the_simplex_is_left_unless_it_is_optimal(solver, dtype):
+    def solve(target):
+        x0, args = np.array([0.6, 0.4, 1e-30], dtype), (np.array(target, dtype),)
+        return rj.minimize(distance_squared, rj.Simplex(3), x0, args=args, solver=solver)
+
+    for target, nearest in ([0.5, 0.3, 0.2], [0.5, 0.3, 0.2]), ([0.7, 0.5, -0.2], [0.6, 0.4, 0]):
+        found = solve(target)
+        assert found.converged
+        assert_close(found.x, nearest, 1e-3)
+
+
+def distance_squared(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+@slow
+def test_mixture_weights_meet_their_conditions_of_optimality(dtype):
+    rng = np.random.default_rng(0)
+    samples = rng.choice([-3, 0, 4], 300, p=[0.5, 0.3, 0.2]) + rng.standard_normal(300)
+    densities = np.exp(-((samples[:, None] - np.array([-3, 0, 4, 9])) ** 2) / 2).astype(dtype)
+    starts = rng.dirichlet(np.full(4, 0.05), 16) + 1e-25
+
+    def solve(x0):
+        return rj.minimize(lambda w: -jnp.mean(jnp.log(densities @ w)), rj.Simplex(4), x0)
+
+    found = jax.vmap(solve)(starts.astype(dtype))
+    assert names(found.status) == ["CONVERGED"] * 16
+    # The cost is convex, and is within max(slopes) − 1 of its least value.
+    slopes = (1 / (found.x @ densities.T)) @ densities / 300
+    assert slopes.max() < 1 + 1e-3
+
+
+@with_and_without_the_hessian
+def test_the_plateau_of_a_logistic_curve_is_no_fit(solver):
+    """There the slopes in two variables are tiny but not 0, and the model is a constant."""
+    times = np.arange(1.0, 16)
+    sizes = 700 / (1 + 2 ** (6 - times))
+
+    def cost(b):
+        return jnp.sum((b[0] / (1 + jnp.exp(b[1] - b[2] * times)) - sizes) ** 2)
+
+    starts = np.array([[400, -depth, 0.2] for depth in (10, 20, 30, 40)])
+    found = jax.vmap(lambda b: rj.minimize(cost, rj.Euclidean(3), b, solver=solver))(starts)
+    assert np.all(~found.converged | (found.value < 1e-3))
+
+
+def test_certify_takes_hand_written_derivatives():
+    a = np.diag([1.0, 2.0, 4.0])
+
+    def cost(x):
+        return jax.lax.stop_gradient(x @ a @ x / 2)
+
+    derivatives = {"euclidean_grad": lambda x: a @ x, "euclidean_hvp": lambda x, v: a @ v}
+    points = np.array([[1, 0, 0], [0, 1, 0], [0.6, 0.8, 0]])
+    found = jax.vmap(lambda x: rj.certify(cost, rj.Sphere(3), x, key=key(), **derivatives))(points)
+    assert [rj.Verdict(v).name for v in found.verdict] == ["MINIMUM", "SADDLE", "NOT_CRITICAL"]
+    assert_close(found.min_eigenvalue[:2], [1, -1], 1e-5)
