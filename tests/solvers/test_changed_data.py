@@ -35,7 +35,9 @@ def test_a_state_goes_on_with_the_data_that_it_is_given(name, tol):
     assert whole.converged and not part.converged
     for state in (whole.state, part.state):
         same, changed = (solve(state, args=(a,), max_steps=1000) for a in (OLD, NEW))
-        assert same.converged and same.stats.steps == whole.stats.steps
+        # New data could change the curvature alone, so a converged state repeats that test.
+        repeats = state is whole.state and SOLVERS[name].tests_curvature
+        assert same.converged and same.stats.steps == whole.stats.steps + repeats
         assert_close(same.x, whole.x, 1e-6)
         assert changed.converged
         assert_close(changed.value, np.linalg.eigvalsh(NEW)[0] / 2, 1e-5)

@@ -45,7 +45,7 @@ def test_tylers_estimator_does_not_drift_along_its_flat_direction():
     found = jax.vmap(lambda s: rj.minimize(cost, rj.SPD(10), np.eye(10), args=(s,)))(samples)
     assert names(found.status) == ["CONVERGED"] * 60
     traces = np.trace(found.x, axis1=1, axis2=2)
-    assert 5 < traces.min() and traces.max() < 50 and found.stats.hvp_evals.max() <= 32
+    assert traces.min() > 5 and traces.max() < 50 and found.stats.hvp_evals.max() <= 32
     # Tyler's fixed-point equation.
     x, s = np.array(found.x[0], float), samples[0]
     assert_close(s.T / np.sum(s * np.linalg.solve(x, s.T).T, axis=1) @ s / 20, x, 1e-4)
