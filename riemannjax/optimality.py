@@ -84,7 +84,9 @@ def examine(
     manifold, x = objective.manifold, at.x
     reach = jnp.asarray(manifold.typical_distance(x), at.value.dtype)
     steep = ~(at.grad_norm <= NOISE_MARGIN * leniency * response.tol)
-    unresolved = ~(response.blur <= reach / 100) | ~jnp.isfinite(response.rounding_change)
+    unresolved = ~(vectors.max_abs(response.blur) <= reach / 100) | ~jnp.isfinite(
+        response.rounding_change
+    )
     # Next to a wall the probes measure the wall, and not round-off.
     walled = response.rough & ~(
         response.coarse_change <= vectors.epsilon(x) ** 0.5 * jnp.abs(at.value)

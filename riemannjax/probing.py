@@ -34,8 +34,8 @@ class Response(NamedTuple):
     grad_error: Tangent
     #: Σ|xᵢ|·|Hx|ᵢ, roughly: the cost's response to relative errors in x, over their square.
     energy: Array
-    #: How far rounding moves x, in the metric.
-    blur: Array
+    #: How far rounding moves each coordinate of x, in the metric.
+    blur: Any
     evaluations: Array
 
 
@@ -101,7 +101,7 @@ def respond(
             ),
             grad_error=grad_error,
             energy=jnp.maximum(old.energy, vectors.dot(effect, vectors.scale(fine**-2, offset))),
-            blur=jnp.maximum(old.blur, length),
+            blur=jax.tree.map(jnp.maximum, old.blur, offset),
         )
         found = vectors.select(is_coarse, if_coarse, if_fine)
         return found._replace(evaluations=old.evaluations + 1), change
@@ -109,25 +109,24 @@ def respond(
     zero = jnp.zeros_like(at.value)
     silence = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, zero.dtype), at.grad)
     origin, false = vectors.zeros_like(at.grad), jnp.bool_(False)
-    first = Response(zero, zero, false, zero, zero, silence, origin, zero, zero, jnp.int32(0))
+    first = Response(zero, zero, false, zero, zero, silence, origin, zero, silence, jnp.int32(0))
     return lax.while_loop(unfinished, probe, (first, origin))[0]
 
 
 def gradient_differences(objective: Objective, at: Iterate, response: Response) -> Operator:
     """Hessian products with unit vectors, at one evaluation each.
 
-    The step is √ε of the entries that it moves. Where those vanish, it is √ε of the length over
-    which the stiffest direction would change the cost by its own size.
+    The step moves no coordinate by more than √ε of its size. For one that vanishes, the size is the
+    length over which the stiffest direction would change the cost by as much as it is.
     """
-    manifold, x = objective.manifold, at.x
+    manifold, x, epsilon = objective.manifold, at.x, vectors.epsilon(at.x)
     least = jnp.sqrt((jnp.abs(at.value) + response.energy) * vectors.reciprocal(response.stiffness))
-    least = jnp.minimum(least, manifold.typical_distance(x))
+    sizes = jax.tree.map(lambda blur: blur / (ROUNDING * epsilon) + least, response.blur)
 
     def product(unit: Tangent) -> Tangent:
-        velocity = manifold.velocity(x, unit)
-        sizes = jax.tree.map(jnp.abs, (x, velocity))
-        seen = vectors.dot(*sizes) / vectors.dot(velocity, velocity)
-        length = vectors.epsilon(x) ** 0.5 * jnp.maximum(seen, least)
-        return vectors.scale(1 / length, _moved(objective, at, vectors.scale(length, velocity))[1])
+        pace = vectors.max_abs(jax.tree.map(jnp.divide, manifold._moduli(x, unit), sizes))
+        length = epsilon**0.5 * jnp.fmin(1 / pace, manifold.typical_distance(x))
+        shift = vectors.scale(length, manifold.velocity(x, unit))
+        return vectors.scale(1 / length, _moved(objective, at, shift)[1])
 
     return product

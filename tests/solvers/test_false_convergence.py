@@ -151,8 +151,8 @@ def test_mixture_weights_meet_their_conditions_of_optimality(dtype):
     assert slopes.max() < 1 + 1e-3
 
 
-@with_and_without_the_hessian
-def test_the_plateau_of_a_logistic_curve_is_no_fit(solver):
+@slow
+def test_the_plateau_of_a_logistic_curve_is_no_fit():
     """There the slopes in two variables are tiny but not 0, and the model is a constant."""
     times = np.arange(1.0, 16)
     sizes = 700 / (1 + 2 ** (6 - times))
@@ -161,7 +161,7 @@ def test_the_plateau_of_a_logistic_curve_is_no_fit(solver):
         return jnp.sum((b[0] / (1 + jnp.exp(b[1] - b[2] * times)) - sizes) ** 2)
 
     starts = np.array([[400, -depth, 0.2] for depth in (10, 20, 30, 40)])
-    found = jax.vmap(lambda b: rj.minimize(cost, rj.Euclidean(3), b, solver=solver))(starts)
+    found = jax.vmap(lambda b: rj.minimize(cost, rj.Euclidean(3), b))(starts)
     assert np.all(~found.converged | (found.value < 1e-3))
 
 

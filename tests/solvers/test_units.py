@@ -19,6 +19,7 @@ LANES = 40
 def regression(rng, units):
     """A smooth convex fit. The targets are built so that its gradient vanishes at `answer`."""
     features, answer = rng.standard_normal((30, 6)), rng.standard_normal(6)
+    answer *= rng.random(6) < 0.8
     misfit = rng.standard_normal(30) * rng.choice([0, 0.05])
     misfit -= features @ np.linalg.lstsq(features, misfit)[0]
     targets = features @ answer - np.arcsinh(misfit)
