@@ -10,6 +10,8 @@ _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_spli
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 10):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+# Source locations in the programs take a sixth of that time.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

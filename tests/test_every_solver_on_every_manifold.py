@@ -1,4 +1,4 @@
-"""All manifolds of the contract suite as one product, so that each solver compiles once."""
+"""All manifolds of the contract suite in six products, which compile faster than one or many."""
 
 import functools
 
@@ -17,22 +17,12 @@ CONSTANT_CURVATURE = ("poincare", "subspace-sphere", "positive", "simplex", "log
 
 
 @functools.cache
-def seeking(*names):
-    """A manifold, a start, a target on it with its velocity, and a cost that is least there."""
-    if len(names) == 1:
-        manifold, embed = CASES[names[0]].build(), CASES[names[0]].embed
-    else:
-        manifold = rj.Product({name: CASES[name].build() for name in names})
-
-        def embed(x):
-            return {name: CASES[name].embed(x[name]) for name in names}
-
-    def cost(x, target):
-        gap = vectors.subtract(embed(x), target)
-        return vectors.dot(gap, gap)
+def draw(name):
+    """A start, and a target on the manifold with its velocity."""
+    manifold, embed = CASES[name].build(), CASES[name].embed
 
     @jax.jit
-    def draw():
+    def compute():
         x0 = manifold.random_point(key(0))
         heading = manifold.random_tangent(key(1), x0)
 
@@ -41,14 +31,37 @@ def seeking(*names):
 
         return x0, *jax.jvp(target, (0.2,), (1.0,))
 
-    return manifold, embed, cost, *draw()
+    return compute()
+
+
+@functools.cache
+def seeking(*names):
+    """A manifold, its embedding, a cost that is least at the target, and what `draw` gives."""
+    if len(names) == 1:
+        manifold, embed, drawn = CASES[names[0]].build(), CASES[names[0]].embed, draw(*names)
+    else:
+        manifold = rj.Product({name: CASES[name].build() for name in names})
+        drawn = [{name: draw(name)[part] for name in names} for part in range(3)]
+
+        def embed(x):
+            return {name: CASES[name].embed(x[name]) for name in names}
+
+    def cost(x, target):
+        gap = vectors.subtract(embed(x), target)
+        return vectors.dot(gap, gap)
+
+    return manifold, embed, cost, *drawn
+
+
+def in_groups(names):
+    return [list(names)[start::6] for start in range(6)]
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 def test_the_target_is_found(solver, x64):
-    groups = [CASES]
+    groups = in_groups(CASES)
     if isinstance(solver, rj.RAGD):
-        groups = [[name for name, case in CASES.items() if not case.lacks]]
+        groups = in_groups([name for name, case in CASES.items() if not case.lacks])
     if isinstance(solver, rj.GeodesicMapAGD):
         groups = [[name] for name in CONSTANT_CURVATURE]
     for names in groups:
@@ -59,8 +72,9 @@ def test_the_target_is_found(solver, x64):
         assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
 
 
-def test_certify_and_implicit_derivatives(x64):
-    manifold, embed, cost, x0, target, velocity = seeking(*CASES)
+@pytest.mark.parametrize("names", in_groups(CASES))
+def test_certify_and_implicit_derivatives(names, x64):
+    manifold, embed, cost, x0, target, velocity = seeking(*names)
 
     @jax.jit
     def solve():

@@ -21,11 +21,10 @@ NEW = OLD + symmetric_with([1, 0, 0, 0, 0.5], seed=1)[0]
 @pytest.mark.parametrize(
     ("name", "tol"),
     [
-        ("trust-regions", None),
         ("lbfgs", 1e-3),
         *(
             pytest.param(name, None, marks=pytest.mark.slow)
-            for name in ("lbfgs", "geodesic-map", "ptagd")
+            for name in ("trust-regions", "geodesic-map", "ptagd")
         ),
     ],
 )

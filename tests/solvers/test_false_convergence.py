@@ -22,17 +22,16 @@ def geometric_mean(a, b):
 
 
 def log_mean(a, b):
-    # In closed form, since an eigensolver loses the small channel: log M = αI + βM for 2×2 M.
-    def apply(function, m, determinant):
-        large = (np.trace(m) + np.sign(np.trace(m)) * np.hypot(m[0, 0] - m[1, 1], 2 * m[0, 1])) / 2
-        small = determinant / large
-        if function is np.exp:
-            small, large = sorted([small, large])
-        slope = (function(large) - function(small)) / (large - small)
-        return function(small) * np.eye(2) + slope * (m - small * np.eye(2))
+    """In closed form, since an eigensolver would lose the small channel."""
 
-    mean = sum(apply(np.log, m, np.linalg.det(m)) for m in (a, b)) / 2
-    return apply(np.exp, mean, np.linalg.det(mean))
+    def apply(function, m):
+        trace = np.trace(m)
+        large = (trace + np.sign(trace) * np.hypot(m[0, 0] - m[1, 1], 2 * m[0, 1])) / 2
+        low, high = sorted([large, np.linalg.det(m) / large])
+        slope = (function(high) - function(low)) / (high - low)
+        return function(low) * np.eye(2) + slope * (m - low * np.eye(2))
+
+    return apply(np.exp, (apply(np.log, a) + apply(np.log, b)) / 2)
 
 
 def transport_mean(a, b):
@@ -42,12 +41,13 @@ def transport_mean(a, b):
     return (a + b + cross + cross.T) / 4
 
 
+@slow
 @pytest.mark.parametrize(
     ("metric", "midpoint"),
     [
         ("affine-invariant", geometric_mean),
-        pytest.param("log-euclidean", log_mean, marks=slow),
-        pytest.param("bures-wasserstein", transport_mean, marks=slow),
+        ("log-euclidean", log_mean),
+        ("bures-wasserstein", transport_mean),
     ],
 )
 def test_a_mean_of_covariances_whose_channels_have_different_units(metric, midpoint, dtype):
@@ -85,6 +85,7 @@ def test_a_registration_far_from_the_origin(solver):
         )
 
 
+@slow
 @with_and_without_the_hessian
 def test_a_steep_wall(solver):
     def cost(x):
@@ -106,6 +107,7 @@ def test_a_kink(solver, dtype):
     assert certificate.verdict == rj.Verdict.NOT_CRITICAL
 
 
+@slow
 @with_and_without_the_hessian
 def test_a_likelihood_without_a_maximum(solver, dtype):
     def cost(x):

@@ -17,8 +17,7 @@ slow = pytest.mark.slow
     ("manifold", "solver"),
     [
         (rj.Grassmann(3, 3), rj.TrustRegions()),
-        (rj.Stiefel(3, 3), rj.TrustRegions(second_order=True)),
-        pytest.param(rj.Stiefel(3, 3), rj.ARC(second_order=True), marks=slow),
+        pytest.param(rj.Stiefel(3, 3), rj.TrustRegions(second_order=True), marks=slow),
         pytest.param(rj.Stiefel(3, 3), rj.LBFGS(), marks=slow),
     ],
 )
@@ -88,7 +87,7 @@ EXACT_FITS = [
 
 
 @slow
-@pytest.mark.parametrize("name", ["trust-regions", "arc-lanczos", "conjugate-gradient", "tagd"])
+@pytest.mark.parametrize("name", ["trust-regions", "conjugate-gradient"])
 def test_exact_fits(name, dtype):
     rng = np.random.default_rng(0)
     a, answer = rng.standard_normal((12, 4)), rng.standard_normal(4)

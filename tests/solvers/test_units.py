@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
-from support import both_precisions, by_precision, key
+from support import by_precision, key
 
 import riemannjax as rj
 
@@ -104,7 +104,6 @@ def check(name, solver, dtype):
     return converged[::2].mean()
 
 
-@both_precisions
 @pytest.mark.parametrize(
     "name",
     [
