@@ -1,12 +1,13 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
 
-from riemannjax._fingerprint import fingerprint
+from riemannjax._fingerprint import fingerprint, for_tracing
 
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
@@ -67,6 +68,10 @@ class _Sealed:
         self._kept: dict[int, Any] = {}
         self.identity = fingerprint(value, self._kept)
 
+    @functools.cached_property
+    def traced_value(self) -> Any:
+        return for_tracing(self.value, self._kept)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"value": self.value}
 
@@ -95,4 +100,4 @@ def unseal(tree: Any) -> Any:
     def is_sealed(node: Any) -> bool:
         return isinstance(node, _Sealed)
 
-    return jax.tree.map(lambda n: n.value if is_sealed(n) else n, tree, is_leaf=is_sealed)
+    return jax.tree.map(lambda n: n.traced_value if is_sealed(n) else n, tree, is_leaf=is_sealed)

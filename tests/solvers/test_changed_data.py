@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 import types
 
 import jax
@@ -67,10 +68,12 @@ def test_an_object_in_args_is_traced_again_exactly_if_it_has_changed(holder):
         return objective.evaluate(jnp.zeros(2)).value, bool(traces)
 
     data = holder(types.SimpleNamespace(values=np.array([3.0, 4.0]), owner=None))
-    data.target.owner = data
+    data.target.owner, data.target.lock = data, threading.Lock()
     assert (value(), value()) == ((25, True), (25, False))
     data.target.values[0] = 0
-    assert value() == (16, True)
+    assert (value(), value()) == ((16, True), (16, False))
+    data.target.values[1] = 1
+    assert value() == (1, True)
     data.target.values = jnp.array([1.0, 2.0])
     assert (value(), value()) == ((5, True), (5, False))
     data.target.values = jnp.array([1.0, 3.0])
