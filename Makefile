@@ -3,7 +3,7 @@ NEW_PYTHON ?= python3.12
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions lint docs bench clean
+.PHONY: demo test test-slow test-exhaustive test-versions lint docs bench clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/maxcut.py
@@ -12,7 +12,10 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m exhaustive
 
 test-versions:
 	$(MAKE) test VENV=.venv-oldest PINS="jax==0.7.2 jaxlib==0.7.2"

@@ -41,6 +41,7 @@ def test_rayleigh_quotient(dtype):
     assert "4 SADDLE" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_curved_metric(x64):
     """Around its centre a squared distance has Hessian 2, and its negative has −2."""
     spd = rj.SPD(4)

@@ -57,19 +57,24 @@ def in_groups(names):
     return [list(names)[start::6] for start in range(6)]
 
 
-@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-def test_the_target_is_found(solver, x64):
-    groups = in_groups(CASES)
-    if isinstance(solver, rj.RAGD):
-        groups = in_groups([name for name, case in CASES.items() if not case.lacks])
-    if isinstance(solver, rj.GeodesicMapAGD):
-        groups = [[name] for name in CONSTANT_CURVATURE]
-    for names in groups:
-        manifold, embed, cost, x0, target, _ = seeking(*names)
-        solution = rj.minimize(
-            cost, manifold, x0, args=(target,), solver=solver, tol=1e-8, key=key()
-        )
-        assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
+def pairs():
+    """In CI each solver meets every third group, so that each manifold meets several solvers."""
+    for turn, (label, solver) in enumerate(SOLVERS.items()):
+        groups = in_groups(CASES)
+        if isinstance(solver, rj.RAGD):
+            groups = in_groups([name for name, case in CASES.items() if not case.lacks])
+        if isinstance(solver, rj.GeodesicMapAGD):
+            groups = [[name] for name in CONSTANT_CURVATURE]
+        for index, names in enumerate(groups):
+            marks = [pytest.mark.exhaustive] if (turn + index) % 3 else []
+            yield pytest.param(solver, names, marks=marks, id=f"{label}-{index}")
+
+
+@pytest.mark.parametrize(("solver", "names"), list(pairs()))
+def test_the_target_is_found(solver, names, x64):
+    manifold, embed, cost, x0, target, _ = seeking(*names)
+    solution = rj.minimize(cost, manifold, x0, args=(target,), solver=solver, tol=1e-8, key=key())
+    assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
 
 
 @pytest.mark.parametrize("names", in_groups(CASES))

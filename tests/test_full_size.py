@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 
 # Gradients plus Hessian products to 1e-9 in the ARC paper's max-cut experiment.
 SECOND_ORDER = {rj.TrustRegions(): 741, rj.ARC(): 787, rj.ARC("cg"): 726}
+LONG = ("svd", "completion", "maxcut")
 
 
 @functools.cache
@@ -21,7 +22,10 @@ def solved(name, solver, tol):
     return problem.solve(x0, solver=solver, tol=tol).raise_if_failed()
 
 
-@pytest.mark.parametrize("name", SIX)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.exhaustive) if name in LONG else name for name in SIX],
+)
 def test_solvers_reach_their_tolerances_at_one_cost(name, x64):
     exact = [solved(name, solver, 1e-9).value for solver in SECOND_ORDER]
     rough = [solved(name, s, 1e-6).value for s in (rj.ConjugateGradient(), rj.LBFGS(), rj.TAGD())]
@@ -36,6 +40,7 @@ def test_max_cut_takes_about_the_authors_calls(x64):
         assert stats.grad_evals + stats.hvp_evals <= 1.5 * published
 
 
+@pytest.mark.exhaustive
 def test_tagd_keeps_up_with_conjugate_gradients(x64):
     def gradients(solver):
         return geometric_mean(int(solved(name, solver, 1e-6).stats.grad_evals) for name in SIX)

@@ -21,11 +21,13 @@ def test_the_certified_parameters(name):
         assert found.converged and fit.digits(found.x) >= 5
 
 
-@pytest.mark.parametrize(("name", "steps_of_trust_ncg"), [("Kirby2", 79), ("Thurber", 173)])
-def test_no_more_steps_than_scipy(name, steps_of_trust_ncg):
+@pytest.mark.parametrize(("name", "steps_of_trust_exact"), [("Kirby2", 16), ("Thurber", 24)])
+def test_few_more_steps_than_with_exact_subproblems(name, steps_of_trust_exact):
+    """The counts are SciPy's. Its trust-ncg takes five to seven times as many."""
     fit = read(name)
     found = fit.solve(fit.starts[0], "float64")
-    assert found.converged and fit.digits(found.x) >= 5 and found.stats.steps <= steps_of_trust_ncg
+    assert found.converged and fit.digits(found.x) >= 5
+    assert found.stats.steps <= 2.5 * steps_of_trust_exact
 
 
 @pytest.mark.parametrize("name", ["Bennett5", "Rat43"])

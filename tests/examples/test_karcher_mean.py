@@ -21,6 +21,7 @@ def test_generated_matrices(capsys, x64):
     np.testing.assert_allclose(found[0], found[1], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_real_matrices(capsys, x64):
     found = run(capsys, str(shared_data("spd/connectomes_train_FNC.csv")))
     expected = [[31.673746675, 10.404700362, -37.178040608]] * 2

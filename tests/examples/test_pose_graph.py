@@ -98,6 +98,7 @@ def run(capsys, tmp_path, *arguments):
     return [float(re.search(pattern, output)[1]) for pattern in patterns]
 
 
+@pytest.mark.slow
 def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(capsys, tmp_path, x64):
     pytest.importorskip("matplotlib")
     ends = [(0, 1), (1, 2), (2, 3), (3, 0), (1, 2)]

@@ -51,6 +51,7 @@ def test_unitary_procrustes(dtype):
     assert_all_close(found, scipy.linalg.polar(a.conj().T @ b)[0], dtype)
 
 
+@pytest.mark.slow
 def test_hermitian_eigenspace(dtype):
     basis, _ = np.linalg.qr(complex_normal(8, 8))
     a = (basis * np.arange(8)) @ basis.conj().T
@@ -58,6 +59,7 @@ def test_hermitian_eigenspace(dtype):
     assert_all_close(map(projector, found), projector(basis[:, :3]), dtype)
 
 
+@pytest.mark.slow
 def test_generalized_eigenspace(dtype):
     (a, _), (b, _) = symmetric_with(np.arange(8) - 3), symmetric_with(np.geomspace(1, 30, 8), 1)
     found = solve(rayleigh, rj.GeneralizedGrassmann(b, 3), a)

@@ -205,6 +205,7 @@ def test_rows_stay_unit_far_past_convergence(dtype):
     assert_close(np.linalg.norm(runs.x, axis=2), np.ones((8, 20)), 3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [rj.TrustRegions(), rj.GradientDescent(), rj.ConjugateGradient(), rj.LBFGS()]
 )

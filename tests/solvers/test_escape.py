@@ -12,7 +12,7 @@ SPECTRUM = np.r_[1, np.linspace(1.05, 2, 99)]
 perturbed = pytest.mark.parametrize("method", [rj.PRGD, rj.PTAGD])
 
 
-@perturbed
+@pytest.mark.parametrize("method", [pytest.param(rj.PRGD, marks=pytest.mark.slow), rj.PTAGD])
 def test_256_keys_leave_the_second_eigenvector(method, dtype):
     dense, basis = symmetric_with(SPECTRUM)
 
@@ -54,6 +54,7 @@ def test_gradient_descent_stays_put():
     assert stuck.stats.steps == 0 and stuck.value == np.float32(1.05 / 2)
 
 
+@pytest.mark.slow
 @perturbed
 def test_an_escape_on_grassmann_is_certified(method, x64):
     a, basis = symmetric_with(np.arange(8))

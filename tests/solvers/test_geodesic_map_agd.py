@@ -85,6 +85,7 @@ def test_bisection_moves_the_end_that_the_proof_says(dtype):
         assert reference(x, gamma_p, misprint=True) is None
 
 
+@pytest.mark.slow
 @double_is_slow
 def test_minimizers_in_a_ball(dtype):
     """The reference is a search along the circle, or the free minimizer where that is inside."""

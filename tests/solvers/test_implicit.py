@@ -34,7 +34,7 @@ def central_difference(function, h=1e-5):
     return (upper - lower) / (2 * h)
 
 
-@pytest.mark.parametrize("projector", [by_args, by_closure])
+@pytest.mark.parametrize("projector", [by_args, pytest.param(by_closure, marks=pytest.mark.slow)])
 def test_a_dominant_subspace_in_both_modes(projector, dtype):
     def both_modes(function, factor):
         a, direction = factor * A, factor * E
@@ -76,6 +76,7 @@ def test_a_complex_eigenvector(x64):
     assert_close(found, (expected, expected), 1e-8)
 
 
+@pytest.mark.slow
 def test_max_cut_whose_hessian_is_singular(x64):
     weights, change = (symmetric_with(np.linspace(-1, 2, 12), seed)[0] for seed in (2, 3))
     oblique = rj.Oblique(12, 5)

@@ -84,6 +84,7 @@ def test_orbax_restores_a_state_in_a_new_process(tmp_path):
             np.testing.assert_array_equal(resumed[leaf], whole[leaf])
 
 
+@pytest.mark.slow
 def test_random_draws_go_on_where_they_stopped(x64):
     """Stopped just before its perturbation, a run draws the same one later."""
     x0, options = (

@@ -143,8 +143,8 @@ def test_arc_from_theory_follows_the_paper(x64):
     "solver",
     [
         rj.TrustRegions(second_order=True),
-        rj.ARC(second_order=True),
-        rj.ARC("cg", second_order=True),
+        pytest.param(rj.ARC(second_order=True), marks=pytest.mark.slow),
+        pytest.param(rj.ARC("cg", second_order=True), marks=pytest.mark.slow),
     ],
     ids=["trust-regions", "arc-lanczos", "arc-cg"],
 )
