@@ -1,11 +1,13 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import optim, plot, problems, theory
-from riemannjax.certificate import Certificate, Verdict, certify
+from riemannjax import old_paths, optim, plot, problems, theory
+from riemannjax.checks.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
-from riemannjax.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.engine.solution import ConvergenceError, Solution
+from riemannjax.engine.solver import Solver
+from riemannjax.engine.state import State, Stats, Status, Step, StepKind
 from riemannjax.manifolds.fixed_rank import FixedRank
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
 from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
@@ -22,23 +24,23 @@ from riemannjax.manifolds.sphere import ComplexCircle, Oblique, Sphere
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
 from riemannjax.manifolds.submanifold import Submanifold
 from riemannjax.manifolds.subspace_sphere import SubspaceSphere
-from riemannjax.objective import Objective
-from riemannjax.solvers.arc import ARC
-from riemannjax.solvers.backtracking_tagd import BacktrackingTAGD
-from riemannjax.solvers.conjugate_gradient import ConjugateGradient
-from riemannjax.solvers.driver import minimize
-from riemannjax.solvers.geodesic_map_agd import GeodesicMapAGD
-from riemannjax.solvers.gradient_descent import GradientDescent
-from riemannjax.solvers.lbfgs import LBFGS
-from riemannjax.solvers.multistart import Multistart, multistart
-from riemannjax.solvers.prgd import PRGD
-from riemannjax.solvers.ragd import RAGD
-from riemannjax.solvers.reductions import Regularized, Restarted
-from riemannjax.solvers.solution import ConvergenceError, Solution
-from riemannjax.solvers.solver import Solver
-from riemannjax.solvers.state import State, Stats, Status, Step, StepKind
-from riemannjax.solvers.tagd import PTAGD, TAGD
-from riemannjax.solvers.trust_regions import TrustRegions
+from riemannjax.minimize import minimize
+from riemannjax.multistart import Multistart, multistart
+from riemannjax.objective.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.objective.objective import Objective
+from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
+from riemannjax.solvers.convex.ragd import RAGD
+from riemannjax.solvers.convex.reductions import Regularized, Restarted
+from riemannjax.solvers.descent.conjugate_gradient import ConjugateGradient
+from riemannjax.solvers.descent.gradient_descent import GradientDescent
+from riemannjax.solvers.descent.lbfgs import LBFGS
+from riemannjax.solvers.newton.arc import ARC
+from riemannjax.solvers.newton.trust_regions import TrustRegions
+from riemannjax.solvers.nonconvex.backtracking_tagd import BacktrackingTAGD
+from riemannjax.solvers.nonconvex.prgd import PRGD
+from riemannjax.solvers.nonconvex.tagd import PTAGD, TAGD
+
+old_paths.install()
 
 __version__ = "0.1.0"
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.checks.taylor import Check
-from riemannjax.solvers.solution import Solution
+from riemannjax.engine.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +46,8 @@ def convergence(
         x: "steps", or "calls" for gradient evaluations plus Hessian products.
         y: "grad_norm", on a logarithmic scale, or "value".
     """
-    _validate.choice("x", x, _X_LABELS)
-    _validate.choice("y", y, _Y_LABELS)
+    validate.choice("x", x, _X_LABELS)
+    validate.choice("y", y, _Y_LABELS)
     listed = [solutions] if isinstance(solutions, Solution) else solutions
     pairs = listed.items() if isinstance(listed, Mapping) else [(None, s) for s in listed]
     histories = [(label, solution.history) for label, solution in pairs]

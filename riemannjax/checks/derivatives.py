@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._precision import full_precision_products
-from riemannjax._types import Ambient, Cost, Point, Tangent
+from riemannjax._base import validate
+from riemannjax._base.precision import full_precision_products
+from riemannjax._base.types import Ambient, Cost, Point, Tangent
 from riemannjax.checks.taylor import (
     CLEAR_OF_NOISE,
     Check,
@@ -21,7 +21,7 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds.conform import as_point
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError
 from riemannjax.manifolds.start import repaired
-from riemannjax.objective import Objective
+from riemannjax.objective.objective import Objective
 
 
 @full_precision_products()
@@ -100,7 +100,7 @@ def _point_and_directions(manifold: Manifold, x: Point, key: Array) -> tuple[Poi
     x, valid = repaired(manifold, as_point(manifold, x))
     if not valid:
         raise ValueError("x is not on the manifold. Use manifold.nearest(x).")
-    keys = jax.random.split(_validate.random_key(key))
+    keys = jax.random.split(validate.random_key(key))
     return x, [manifold.random_tangent(k, x) for k in keys]
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Point, Tangent
+from riemannjax._base import validate
+from riemannjax._base.types import Point, Tangent
 from riemannjax.checks.taylor import Check, fit_slope, geodesic_polynomial, tolerance
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError
@@ -23,7 +23,7 @@ def check_manifold(manifold: Manifold, *, key: Array) -> Check:
     The slope is that of the gap between the retraction and the geodesic: 3 for a retraction of
     second order, and 2, which is enough to pass, for one of first order.
     """
-    x, v, facts = _facts(manifold, _validate.random_key(key))
+    x, v, facts = _facts(manifold, validate.random_key(key))
 
     def remainder(t: Array) -> Array:
         step = vectors.scale(t, v)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._types import Ambient, Point, Real, Tangent
+from riemannjax._base.types import Ambient, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 

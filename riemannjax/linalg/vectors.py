@@ -1,9 +1,10 @@
 """Arithmetic on pytrees of real or complex arrays, seen as real vectors."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from riemannjax._types import Operator, Real, Tangent
+from riemannjax._base.types import Operator, Real, Tangent
 
 add = optax.tree.add
 subtract = optax.tree.sub
@@ -22,7 +23,8 @@ zeros_like = optax.tree.zeros_like
 FUSED_SUM = 32
 
 
-class Space(NamedTuple):
+@dataclasses.dataclass
+class Space:
     """All that an inner solver knows of a tangent space."""
 
     inner: Callable[[Tangent, Tangent], Array]

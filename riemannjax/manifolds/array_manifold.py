@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax import _validate
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.types import Real
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 
@@ -94,11 +94,11 @@ class ArrayManifold(Manifold):
 
     def _check_sizes(self, *names: str) -> None:
         owner = type(self).__name__
-        self._set(**{n: _validate.size(f"{owner}: {n}", getattr(self, n)) for n in names})
-        _validate.choice(f"{owner}: field", getattr(self, "field", float), (float, complex))
+        self._set(**{n: validate.size(f"{owner}: {n}", getattr(self, n)) for n in names})
+        validate.choice(f"{owner}: field", getattr(self, "field", float), (float, complex))
 
     def _check_retraction(self, *options: str) -> None:
-        _validate.choice(f"{type(self).__name__}: retraction", vars(self)["retraction"], options)
+        validate.choice(f"{type(self).__name__}: retraction", vars(self)["retraction"], options)
 
     def _or_nan(self, y: Array) -> Array:
         """y, or NaN if a step has carried it off the manifold. Solvers then shorten the step."""

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemannjax._types import Point, Tangent
+from riemannjax._base.types import Point, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.manifold import Manifold, point_shapes
 
 
 def as_point(manifold: Manifold, x: Any, name: str = "x") -> Point:
     """Check the structure and shapes of x, and give its leaves one floating-point precision."""
-    template = manifold._point_shapes()
+    template = point_shapes(manifold)
     return _conform(manifold, template, x, name, None)
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax import _validate
-from riemannjax._types import Ambient, Real
+from riemannjax._base import validate
+from riemannjax._base.types import Ambient, Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import Matrix, gram, matmul
 from riemannjax.linalg.orthonormal import polar, q_factor
@@ -56,7 +56,7 @@ class FixedRank(Manifold):
     r: int
 
     def __post_init__(self) -> None:
-        self._set(**{k: _validate.size(f"FixedRank: {k}", getattr(self, k)) for k in "mnr"})
+        self._set(**{k: validate.size(f"FixedRank: {k}", getattr(self, k)) for k in "mnr"})
         if self.r > min(self.m, self.n):
             raise ValueError(
                 f"FixedRank needs r <= min(m, n), got m={self.m}, n={self.n} and r={self.r}."

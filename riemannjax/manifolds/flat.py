@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._pytree import static
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
+from riemannjax._base.types import Real
 from riemannjax.linalg.independence import independent_qr
 from riemannjax.linalg.matrices import matmul, skew, sym
 from riemannjax.manifolds.array_manifold import SymmetricSpace
@@ -50,9 +50,7 @@ class Euclidean(Flat):
     field: type = static()
 
     def __init__(self, *shape: int, field: type = float) -> None:
-        self._set(
-            shape=tuple(_validate.size("Euclidean: each size", n) for n in shape), field=field
-        )
+        self._set(shape=tuple(validate.size("Euclidean: each size", n) for n in shape), field=field)
         self._check_sizes()
 
     @property
@@ -144,7 +142,7 @@ class AffineSubspace(Flat):
             raise ValueError(f"AffineSubspace: values must have shape {(k,)}, got {right.shape}.")
         q, r, independent = independent_qr(equations.reshape(k, -1).T)
         sound = independent & jnp.isfinite(right).all()
-        if not _validate.is_traced(sound) and not sound:
+        if not validate.is_traced(sound) and not sound:
             raise ValueError(
                 "AffineSubspace: the equations must be finite and linearly independent."
             )

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._pytree import static
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
+from riemannjax._base.types import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import adjoint, matmul
 from riemannjax.manifolds.array_manifold import as_parameter
@@ -35,7 +35,7 @@ class GeneralizedFrames(LinearImage):
         if b.shape != (self.n, self.n) or self.p > self.n:
             raise ValueError(f"{owner} needs an n×n b and p <= n, got shape {b.shape} and p={p}.")
         sound = SPD(self.n, field=field).contains(b)
-        if not _validate.is_traced(sound) and not sound:
+        if not validate.is_traced(sound) and not sound:
             raise ValueError(f"{owner}: b must be symmetric (Hermitian) and positive definite.")
         self._set(factor=jnp.where(sound, adjoint(jnp.linalg.cholesky(b)), jnp.nan))
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Point, Real, Tangent
+from riemannjax._base import validate
+from riemannjax._base.types import Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 
@@ -19,7 +19,7 @@ from riemannjax.manifolds.manifold import Manifold
 def constant_curvature(manifold: Manifold) -> Real:
     """The manifold's curvature, or an error if it varies."""
     lower, upper = manifold.curvature_bounds
-    traced = _validate.is_traced((lower, upper))
+    traced = validate.is_traced((lower, upper))
     if lower is upper or (not traced and float(lower) == float(upper)):
         return lower
     found = "unequal bounds" if traced else f"curvatures from {float(lower):g} to {float(upper):g}"

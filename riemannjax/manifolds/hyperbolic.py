@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.types import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import arcsinhc_sqrt, cosh_sqrt, sinhc_sqrt
 from riemannjax.linalg.vectors import dot
@@ -23,7 +23,7 @@ class HyperbolicModel(SymmetricSpace):
     def __post_init__(self) -> None:
         self._check_sizes("n")
         name = f"{type(self).__name__}: curvature"
-        self._set(curvature=_validate.required_real(name, self.curvature, below=0))
+        self._set(curvature=validate.required_real(name, self.curvature, below=0))
 
     @abc.abstractmethod
     def _squared_half_chord(self, x: Array, y: Array) -> Array:

@@ -2,14 +2,15 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._pytree import Frozen
-from riemannjax._types import Ambient, Operator, Point, Real, Tangent
+from riemannjax._base.pytree import Frozen
+from riemannjax._base.types import Ambient, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import general_metric
 
@@ -83,7 +84,7 @@ class Manifold(Frozen, abc.ABC):
     def gaussian_tangent(self, key: Array, x: Point) -> Tangent:
         """A tangent vector with independent standard normal coordinates in an orthonormal basis."""
         if self._defines("inner"):
-            return general_metric.gaussian(key, self._tangent_space(x), self.zero_tangent(x))
+            return general_metric.gaussian(key, TangentSpace(self, x), self.zero_tangent(x))
         return self.to_tangent(x, standard_normal(key, self.zero_tangent(x)))
 
     def random_tangent(self, key: Array, x: Point) -> Tangent:
@@ -95,12 +96,6 @@ class Manifold(Frozen, abc.ABC):
     def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
         """Carry v linearly from the tangent space at x to that at y. The default projects."""
         return self.to_tangent(y, v)
-
-    def _tangent_space(self, x: Point) -> vectors.Space:
-        """The inner product and the projection at x, for solvers of linear problems."""
-        return vectors.Space(
-            functools.partial(self.inner, x), functools.partial(self.to_tangent, x), self.dim
-        )
 
     # Geodesics
 
@@ -162,11 +157,13 @@ class Manifold(Frozen, abc.ABC):
     def dual_to_tangent(self, x: Point, covector: Tangent) -> Tangent:
         """The tangent vector g with inner(x, g, v) = Re⟨covector, v⟩ for every tangent v."""
         if self._defines("inner"):
-            return general_metric.raise_index(self._tangent_space(x), covector)
+            return general_metric.raise_index(TangentSpace(self, x), covector)
         return self.to_tangent(x, covector)
 
+    # Hooks for this package's manifolds. The underscores keep clear of the names in users'
+    # subclasses. Other modules reach them through `TangentSpace` and the functions after it.
+
     def _point_shapes(self) -> Any:
-        """The structure of a point, with the shape and default dtype of each array."""
         return jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
 
     def _moduli(self, x: Point, v: Tangent) -> Any:
@@ -196,10 +193,7 @@ class Manifold(Frozen, abc.ABC):
         ambient_metric = not (self._defines("inner") or self._defines("dual_to_tangent"))
         return covector if ambient_metric else self.dual_to_tangent(x, covector)
 
-    # Hooks for optimizers that work entry by entry.
-
     def _factored(self) -> "Manifold":
-        """The same manifold as a `Power` or a `Product`, if it is one."""
         return self
 
     def _whiten(self, x: Point, v: Tangent) -> Tangent:
@@ -225,6 +219,35 @@ class Manifold(Frozen, abc.ABC):
 
     def _lacks(self, operation: str) -> NoReturn:
         raise MissingOperationError(f"{type(self).__name__} has no {operation}.")
+
+
+class TangentSpace(vectors.Space):
+    """The internal interface of a manifold: its hooks, which describe themselves, at one point."""
+
+    def __init__(self, manifold: Manifold, x: Point) -> None:
+        def at_x(method: Callable[..., Any]) -> Callable[..., Any]:
+            return functools.partial(method, x)
+
+        super().__init__(at_x(manifold.inner), at_x(manifold.to_tangent), manifold.dim)
+        # For Hessians.
+        self.curvature_term = at_x(manifold._curvature_term)
+        self.dual_to_vector = at_x(manifold._dual_to_vector)
+        # For work that goes entry by entry.
+        self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
+        self.moduli = at_x(manifold._moduli)
+        # For the stopping rule, next to a bound on the entries.
+        self.has_faces = manifold._has_faces
+        self.kept_inside, self.inward = at_x(manifold._kept_inside), at_x(manifold._inward)
+
+
+def point_shapes(manifold: Manifold) -> Any:
+    """The structure of a point, with the shape and default dtype of each array."""
+    return manifold._point_shapes()
+
+
+def factored(manifold: Manifold) -> Manifold:
+    """The same manifold as a `Power` or a `Product`, if it is one."""
+    return manifold._factored()
 
 
 def standard_normal(key: Array, like: Any) -> Any:

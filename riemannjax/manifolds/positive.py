@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax import _validate
-from riemannjax._pytree import static
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
+from riemannjax._base.types import Real
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.sphere import Sphere
@@ -51,7 +51,7 @@ class Positive(PositiveEntries):
     shape: tuple[int, ...] = static()
 
     def __init__(self, *shape: int) -> None:
-        self._set(shape=tuple(_validate.size("Positive: each size", n) for n in shape))
+        self._set(shape=tuple(validate.size("Positive: each size", n) for n in shape))
 
     @property
     def _shape(self) -> tuple[int, ...]:

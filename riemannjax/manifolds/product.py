@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Ambient, Operator, Point, Real, Tangent
+from riemannjax._base import validate
+from riemannjax._base.types import Ambient, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 
@@ -175,7 +175,7 @@ class Power(Factorwise):
     def __post_init__(self) -> None:
         if not is_manifold(self.manifold):
             raise TypeError(f"Power takes a manifold, got {self.manifold!r}.")
-        self._set(k=_validate.size("Power: k", self.k))
+        self._set(k=validate.size("Power: k", self.k))
 
     @property
     def _factors(self) -> list[Manifold]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.manifolds.flat import Euclidean
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Factorwise, Product
@@ -28,7 +28,7 @@ class SpecialEuclidean(Factorwise):
     n: int
 
     def __post_init__(self) -> None:
-        self._set(n=_validate.size("SpecialEuclidean: n", self.n))
+        self._set(n=validate.size("SpecialEuclidean: n", self.n))
 
     @property
     def _factors(self) -> list[Manifold]:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax import _validate
-from riemannjax._pytree import static
-from riemannjax._types import Real
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
+from riemannjax._base.types import Real
 from riemannjax.linalg import spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
 from riemannjax.linalg.spectral import matrix_function
@@ -157,7 +157,7 @@ class SPD(Definite):
     metric: str = static(default="affine-invariant", kw_only=True)
 
     def __post_init__(self) -> None:
-        _validate.choice("SPD: metric", self.metric, METRICS)
+        validate.choice("SPD: metric", self.metric, METRICS)
         super().__post_init__()
 
     @property

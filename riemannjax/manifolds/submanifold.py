@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._pytree import Frozen, seal, static, unseal
+from riemannjax._base import validate
+from riemannjax._base.pytree import Frozen, seal, static, unseal
 from riemannjax.linalg import level_set, vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
 
@@ -74,7 +74,7 @@ class Submanifold(ArrayManifold):
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), got {type(args).__name__}.")
         given = shape if isinstance(shape, Sequence) else [shape]
-        sizes = tuple(_validate.size("Submanifold: each size", n) for n in given)
+        sizes = tuple(validate.size("Submanifold: each size", n) for n in given)
         h, unknowns = _Equations(seal(equations), seal(args), sizes), math.prod(sizes)
         count = jax.eval_shape(lambda: h(jnp.zeros(unknowns))).size
         if not 0 < count < unknowns:

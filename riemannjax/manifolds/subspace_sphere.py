@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax import _validate
-from riemannjax._pytree import static
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
 from riemannjax.linalg import vectors
 from riemannjax.linalg.independence import independent_qr
 from riemannjax.linalg.matrices import gram, matmul
@@ -43,7 +43,7 @@ class SubspaceSphere(UnitRows):
         field: type | None = None,
         retraction: str = "polar",
     ) -> None:
-        _validate.choice("SubspaceSphere: complement", complement, (False, True))
+        validate.choice("SubspaceSphere: complement", complement, (False, True))
         basis, field = as_parameter("SubspaceSphere", "basis", basis, field)
         n, k = basis.shape
         self._set(n=n, k=k, complement=complement, field=field, retraction=retraction)
@@ -55,7 +55,7 @@ class SubspaceSphere(UnitRows):
                 f"got shape {basis.shape}."
             )
         q, _, sound = independent_qr(basis)
-        if not _validate.is_traced(sound) and not sound:
+        if not validate.is_traced(sound) and not sound:
             raise ValueError("SubspaceSphere: the columns must be finite and linearly independent.")
         self._set(basis=jnp.where(sound, q, jnp.nan))
 

@@ -1,6 +1,6 @@
 """Optax optimizers for parameters that lie on manifolds."""
 
-from riemannjax.optim._adam import adam
-from riemannjax.optim._wrap import sgd, wrap
+from riemannjax.optim.adam import adam
+from riemannjax.optim.wrap import sgd, wrap
 
 __all__ = ["adam", "sgd", "wrap"]

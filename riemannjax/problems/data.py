@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from riemannjax import _validate
+from riemannjax._base import validate
 
 
 def real_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
@@ -22,7 +22,7 @@ def real_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
     if not fits or any(n not in (None, size) for n, size in zip(shape, array.shape, strict=True)):
         wanted = ", ".join("any" if n is None else str(n) for n in shape)
         raise ValueError(f"{name} must have shape ({wanted}) and not be empty, got {array.shape}.")
-    if not _validate.is_traced(array) and not np.isfinite(array).all():
+    if not validate.is_traced(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
@@ -58,7 +58,7 @@ def symmetric_matrix(name: str, a: Any) -> Array | BCSR:
     if converted.shape[0] != converted.shape[1]:
         raise ValueError(f"{name} must be square, got shape {converted.shape}.")
     a = to_scipy(a).astype(converted.dtype) if is_sparse(a) else converted
-    if not _validate.is_traced(a) and abs(a - a.T).max() > 1e-4 * abs(a).max():
+    if not validate.is_traced(a) and abs(a - a.T).max() > 1e-4 * abs(a).max():
         raise ValueError(f"{name} must be symmetric. For one triangle a, pass a + a.T.")
     return matrix(name, (a + a.T) / 2)
 
@@ -81,13 +81,13 @@ def connected_pairs(edges: Any) -> tuple[np.ndarray, int]:
 def generator(key: Array) -> np.random.Generator:
     """A NumPy generator seeded by a key, so that an instance is the same in both precisions."""
     return np.random.default_rng(
-        np.asarray(jax.random.bits(_validate.random_key(key), (4,), "uint32"))
+        np.asarray(jax.random.bits(validate.random_key(key), (4,), "uint32"))
     )
 
 
 def random_pairs(rng: np.random.Generator, n: int, probability: float) -> np.ndarray:
     """Each pair i < j with the given probability."""
-    _validate.required_real("edge_probability", probability, above=0, most=1)
+    validate.required_real("edge_probability", probability, above=0, most=1)
     pairs = n * (n - 1) // 2
     index = np.sort(rng.choice(pairs, rng.binomial(pairs, probability), replace=False))
     second = ((1 + np.sqrt(1 + 8 * index)) // 2).astype(int)

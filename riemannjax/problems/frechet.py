@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax import _validate
-from riemannjax._types import Point
+from riemannjax._base import validate
+from riemannjax._base.types import Point
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.conform import as_point
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds.manifold import Manifold, point_shapes
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 
@@ -55,7 +55,7 @@ def frechet_mean(manifold: Manifold, points: Any, weights: Any = None) -> Proble
 
 
 def _stacked_points(manifold: Manifold, points: Any) -> Point:
-    template = manifold._point_shapes()
+    template = point_shapes(manifold)
     wanted = jax.tree.map(lambda leaf: f"(count, *{leaf.shape})", template)
     try:
         points = jax.tree.map(lambda _, part: jnp.asarray(part), template, points)
@@ -67,7 +67,7 @@ def _stacked_points(manifold: Manifold, points: Any) -> Point:
         found = jax.tree.map(jnp.shape, points)
         raise ValueError(f"points must have shape {wanted} with count >= 1, got {found}.")
     points, inside = _conformed(manifold, points)
-    if not _validate.is_traced(inside) and not inside.all():
+    if not validate.is_traced(inside) and not inside.all():
         raise ValueError(
             f"Point {inside.argmin()} is not on the {type(manifold).__name__}. If rounding is the "
             "cause, pass jax.vmap(manifold.nearest)(points)."
@@ -86,6 +86,6 @@ def _conformed(manifold: Manifold, points: Point) -> tuple[Point, Array]:
 def _shares(weights: Any, count: int) -> Array:
     weights = data.real_array("weights", weights, (count,))
     valid = jnp.all(weights >= 0) & jnp.any(weights > 0)
-    if not _validate.is_traced(valid) and not valid:
+    if not validate.is_traced(valid) and not valid:
         raise ValueError(f"weights must be >= 0 and not all 0, but the least is {weights.min()}.")
     return jnp.where(valid, weights / weights.sum(), jnp.nan)

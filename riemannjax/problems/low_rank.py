@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array, lax
 from jax.experimental.sparse import BCSR
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.manifolds.stiefel import Grassmann
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
@@ -118,7 +118,7 @@ def completion(observed: Any, rank: int, *, regularization: float = 0.0) -> Prob
             one with NaN where an entry is missing.
         regularization: must be positive if some column has fewer than `rank` samples.
     """
-    regularization = _validate.required_real("regularization", regularization, least=0)
+    regularization = validate.required_real("regularization", regularization, least=0)
     columns = _samples(observed).tocsc()
     manifold = Grassmann(columns.shape[0], rank)
     samples = data.real_array("observed", columns.data, (None,))
@@ -153,10 +153,10 @@ def random_completion(
 
     The number of samples is `oversampling` times the degrees of freedom, rank·(m + n − rank).
     """
-    m, n, rank = _validate.size("m", m), _validate.size("n", n), _validate.size("rank", rank)
+    m, n, rank = validate.size("m", m), validate.size("n", n), validate.size("rank", rank)
     rng = data.generator(key)
     left, right = (rng.standard_normal((size, rank)) / rank**0.25 for size in (m, n))
-    count = _validate.required_real("oversampling", oversampling, above=0) * rank * (m + n - rank)
+    count = validate.required_real("oversampling", oversampling, above=0) * rank * (m + n - rank)
     rows, columns = np.divmod(rng.choice(m * n, min(round(count), m * n), replace=False), n)
     values = np.sum(left[rows] * right[columns], axis=1)
     return completion(scipy.sparse.coo_array((values, (rows, columns)), shape=(m, n)), rank)

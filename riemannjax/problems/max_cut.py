@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.manifolds.sphere import Oblique
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
@@ -26,7 +26,7 @@ def maxcut(adjacency: Any, rank: int | None = None) -> Problem:
     """
     adjacency = data.symmetric_matrix("adjacency", adjacency)
     n = adjacency.shape[0]
-    rank = math.ceil(math.sqrt(2 * n)) if rank is None else _validate.size("rank", rank)
+    rank = math.ceil(math.sqrt(2 * n)) if rank is None else validate.size("rank", rank)
     return Problem(_cost, Oblique(n, rank), (adjacency,))
 
 
@@ -34,6 +34,6 @@ def random_maxcut(
     key: Array, *, n: int = 2000, edge_probability: float = 0.01, rank: int | None = None
 ) -> Problem:
     """`maxcut` for a random graph with unit weights. The defaults are those of the graph G22."""
-    pairs = data.random_pairs(data.generator(key), _validate.size("n", n), edge_probability)
+    pairs = data.random_pairs(data.generator(key), validate.size("n", n), edge_probability)
     upper = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
     return maxcut(upper + upper.T, rank)

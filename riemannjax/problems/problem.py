@@ -5,12 +5,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from riemannjax._pytree import Frozen, static
-from riemannjax._types import Cost, Point
+from riemannjax._base.pytree import Frozen, static
+from riemannjax._base.types import Cost, Point
+from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
-from riemannjax.solvers.driver import minimize
-from riemannjax.solvers.solution import Solution
+from riemannjax.minimize import minimize
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.manifolds.flat import AffineSubspace
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
@@ -50,11 +50,11 @@ def random_shapefit(
     outlier_probability: float = 0.3,
 ) -> Problem:
     """`shapefit` for Gaussian points on a random graph, with Gaussian noise on unit directions."""
-    _validate.required_real("noise", noise, least=0)
-    _validate.required_real("outlier_probability", outlier_probability, least=0, most=1)
+    validate.required_real("noise", noise, least=0)
+    validate.required_real("outlier_probability", outlier_probability, least=0, most=1)
     rng = data.generator(key)
-    pairs = data.random_pairs(rng, _validate.size("n", n, least=2), edge_probability)
-    points = rng.standard_normal((n, _validate.size("d", d)))
+    pairs = data.random_pairs(rng, validate.size("n", n, least=2), edge_probability)
+    points = rng.standard_normal((n, validate.size("d", d)))
     offsets = points[pairs[:, 0]] - points[pairs[:, 1]]
     errors = rng.standard_normal(offsets.shape)
     noisy = offsets / np.linalg.norm(offsets, axis=1, keepdims=True) + noise * errors

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.manifolds.product import Product
 from riemannjax.manifolds.stiefel import Grassmann, Stiefel
 from riemannjax.problems import data
@@ -25,7 +25,7 @@ def subspace(a: Any, p: int) -> Problem:
 
 def random_subspace(key: Array, *, n: int = 512, p: int = 12) -> Problem:
     """`subspace` for the symmetric part of a Gaussian n×n matrix."""
-    b = data.generator(key).standard_normal((_validate.size("n", n), n))
+    b = data.generator(key).standard_normal((validate.size("n", n), n))
     return subspace((b + b.T) / 2, p)
 
 
@@ -46,5 +46,5 @@ def svd(a: Any, p: int) -> Problem:
 
 def random_svd(key: Array, *, m: int = 168, n: int = 240, p: int = 20) -> Problem:
     """`svd` for a Gaussian m×n matrix."""
-    shape = _validate.size("m", m), _validate.size("n", n)
+    shape = validate.size("m", m), validate.size("n", n)
     return svd(data.generator(key).standard_normal(shape), p)

@@ -11,7 +11,7 @@ import scipy.special
 from jax import Array
 from scipy.spatial.transform import Rotation
 
-from riemannjax import _validate
+from riemannjax._base import validate
 from riemannjax.linalg.matrices import matmul
 from riemannjax.manifolds.product import Power
 from riemannjax.manifolds.rotations import SpecialOrthogonal
@@ -43,8 +43,8 @@ def rotations(
     """
     pairs, n = data.connected_pairs(edges)
     measured = data.real_array("measurements", measurements, (len(pairs), 3, 3))
-    kappa = _validate.required_real("concentration", concentration, above=0)
-    inliers = _validate.required_real("inlier_probability", inlier_probability, above=0, most=1)
+    kappa = validate.required_real("concentration", concentration, above=0)
+    inliers = validate.required_real("inlier_probability", inlier_probability, above=0, most=1)
     normalizer = scipy.special.i0e(2 * kappa) - scipy.special.i1e(2 * kappa)
     weights = jnp.asarray([inliers / normalizer, 1 - inliers], measured.dtype)
     manifold = Power(SpecialOrthogonal(3), n - 1)
@@ -94,9 +94,9 @@ def random_rotations(
     inlier_probability: float = 0.85,
 ) -> Problem:
     """`rotations` for n uniform rotations on a random graph, with noise drawn from the model."""
-    _validate.required_real("concentration", concentration, above=0)
+    validate.required_real("concentration", concentration, above=0)
     rng = data.generator(key)
-    pairs = data.random_pairs(rng, _validate.size("n", n, least=2), edge_probability)
+    pairs = data.random_pairs(rng, validate.size("n", n, least=2), edge_probability)
     truth, outliers = (
         Rotation.from_quat(rng.standard_normal((count, 4))).as_matrix() for count in (n, len(pairs))
     )

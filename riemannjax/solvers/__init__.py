@@ -1,1 +1,1 @@
-"""Solvers: the interface and the driver, then one method a file. Import them from `riemannjax`."""
+"""The methods, one folder for each family."""

@@ -1,0 +1,1 @@
+"""Pytrees, checks on arguments, types, display and sharding. Nothing here knows a manifold."""

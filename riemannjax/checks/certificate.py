@@ -1,0 +1,241 @@
+"""Is a point a local minimum?"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import validate
+from riemannjax._base.display import describe
+from riemannjax._base.precision import full_precision_products
+from riemannjax._base.pytree import Frozen
+from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
+from riemannjax.engine import optimality, probing, roundoff
+from riemannjax.engine.optimality import Doubt, Finding
+from riemannjax.linalg import curvature, vectors
+from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
+from riemannjax.linalg.loops import first_that_holds
+from riemannjax.manifolds.conform import as_jit_argument, as_point
+from riemannjax.manifolds.manifold import Manifold, TangentSpace
+from riemannjax.manifolds.start import repaired
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective, prepared
+
+
+class Verdict(enum.IntEnum):
+    """What `certify` concludes."""
+
+    #: The point is critical, and no eigenvalue was found below −curvature_tol.
+    MINIMUM = 0
+    #: The point is critical, and the cost curves down along `eigenvector`.
+    SADDLE = 1
+    #: The gradient norm exceeds `tol`; or, without a `tol`, a decrease is left.
+    NOT_CRITICAL = 2
+    #: Lanczos ran out of steps or found an eigenvalue just below 0, or the Newton step is unknown.
+    INCONCLUSIVE = 3
+    #: The cost or one of its derivatives is NaN or infinite.
+    NON_FINITE = 4
+    #: The point is not on the manifold.
+    INVALID_POINT = 5
+
+
+class Certificate(Frozen):
+    """The result of `certify`.
+
+    Attributes:
+        grad_norm: the norm of the Riemannian gradient.
+        min_eigenvalue: the Hessian's Rayleigh quotient at `eigenvector`. The true least eigenvalue
+            is never above it.
+        eigenvector: a unit tangent vector.
+        residual: ‖Hv − λv‖. Some eigenvalue lies within this of `min_eigenvalue`.
+        verdict: a `Verdict`, as an integer array.
+        tol, curvature_tol: the tolerances behind the verdict.
+        hvp_evals: the number of Hessian products.
+    """
+
+    grad_norm: Array
+    min_eigenvalue: Array
+    eigenvector: Tangent
+    residual: Array
+    verdict: Array
+    tol: Array
+    curvature_tol: Array
+    hvp_evals: Array
+
+    @property
+    def is_minimum(self) -> Array:
+        """Whether the verdict is `MINIMUM`."""
+        return self.verdict == Verdict.MINIMUM
+
+    def __repr__(self) -> str:
+        return describe(
+            "Certificate",
+            verdict=(self.verdict, Verdict),
+            grad_norm=self.grad_norm,
+            min_eigenvalue=self.min_eigenvalue,
+            residual=self.residual,
+        )
+
+
+def certify(
+    cost: Cost,
+    manifold: Manifold,
+    x: Point,
+    *,
+    args: tuple[Any, ...] = (),
+    key: Array,
+    tol: Real | None = None,
+    curvature_tol: Real | None = None,
+    max_steps: int = curvature.MAX_LANCZOS_STEPS,
+    grad: Callable[..., Tangent] | None = None,
+    hvp: Callable[..., Tangent] | None = None,
+    euclidean_grad: Callable[..., Ambient] | None = None,
+    euclidean_hvp: Callable[..., Ambient] | None = None,
+    preconditioner: Callable[..., Tangent] | None = None,
+) -> Certificate:
+    """Find the Hessian's least eigenvalue on the tangent space, by Lanczos from a random start.
+
+    `SADDLE` comes with a direction that proves it. `MINIMUM` is evidence that holds with high
+    probability, not proof: the start may have been almost orthogonal to a lower eigenvector, and
+    second derivatives say nothing of flat directions. Repeat with other keys for more confidence.
+
+    Args:
+        tol: the greatest gradient norm of a critical point. Without it, x must pass the default
+            stopping rule of `minimize`, but may be off by a relative 2e-4 in float32 and 1e-5 in
+            float64.
+        curvature_tol: eigenvalues above minus this count as non-negative. The default is the
+            Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
+        max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
+        grad, hvp, euclidean_grad, euclidean_hvp, preconditioner: as in `minimize`.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2) / 2
+    >>> found = rj.certify(cost, rj.Sphere(3), [0, 1, 0], key=jax.random.key(0))
+    >>> rj.Verdict(found.verdict).name, round(float(found.min_eigenvalue), 4)
+    ('SADDLE', -1.0)
+    """
+    objective = Objective(
+        cost,
+        manifold,
+        args=args,
+        grad=grad,
+        hvp=hvp,
+        euclidean_grad=euclidean_grad,
+        euclidean_hvp=euclidean_hvp,
+        preconditioner=preconditioner,
+    )
+    return _certify(
+        objective,
+        as_jit_argument(manifold, x),
+        validate.random_key(key),
+        validate.real("tol", tol, least=0),
+        validate.real("curvature_tol", curvature_tol, least=0),
+        validate.size("max_steps", max_steps),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=5)
+@full_precision_products()
+def _certify(
+    objective: Objective,
+    x: Point,
+    key: Array,
+    tol: Real | None,
+    curvature_tol: Real | None,
+    max_steps: int,
+) -> Certificate:
+    x = as_point(objective.manifold, x)
+    objective = prepared(objective, x)
+    manifold = objective.manifold
+    x, valid = repaired(manifold, x)
+    iterate = objective.evaluate(x)
+    space, hessian = TangentSpace(manifold, x), objective.hessian(x)
+    start = manifold.random_tangent(key, x)
+    # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
+    one = jnp.ones_like(iterate.value)
+    response = probing.respond(objective, iterate, one, 3 if tol is None else 0, jnp.inf)
+    resolution = jnp.where(jnp.isfinite(response.tol), response.tol, 0)
+    floor = resolution / jnp.maximum(1, manifold.typical_distance(x))
+
+    def threshold(operator_scale: Array) -> Array:
+        return curvature.curvature_threshold(curvature_tol, operator_scale, floor)
+
+    pair = lowest_ritz_pair(
+        space,
+        hessian,
+        start,
+        accuracy=lambda _, scale: curvature.residual_target(threshold(scale), scale),
+        max_steps=max_steps,
+        active=valid,
+    )
+    eigenvector = ritz_vector(space, hessian, start, pair)
+    image = hessian(eigenvector)
+    eigenvalue = space.inner(eigenvector, image)
+    residual = manifold.norm(x, space.project(vectors.add_scaled(image, -eigenvalue, eigenvector)))
+
+    negligible = curvature.curvature_threshold(None, pair.operator_scale, floor)
+    doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
+    if tol is None:
+        tol = resolution * _leniency(x)
+        finding, falls = _first_order_finding(objective, iterate, response, hessian, valid)
+        critical = (iterate.grad_norm <= tol) & ~falls
+        doubtful |= finding.doubt != Doubt.NONE
+        products += finding.products
+    else:
+        tol = jnp.asarray(tol, one.dtype)
+        critical = iterate.grad_norm <= tol
+    if curvature_tol is None:
+        # Within the default tolerance, but beyond what round-off or a symmetry would explain.
+        explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + iterate.grad_norm)
+        doubtful |= eigenvalue < -explained
+    curvature_tol = threshold(pair.operator_scale)
+    verdicts = {
+        Verdict.INVALID_POINT: ~valid,
+        Verdict.NON_FINITE: ~(iterate.finite & jnp.isfinite(pair.value + residual)),
+        Verdict.NOT_CRITICAL: ~critical,
+        Verdict.SADDLE: eigenvalue < -curvature_tol,
+        Verdict.INCONCLUSIVE: doubtful,
+    }
+    verdict = first_that_holds(verdicts, Verdict.MINIMUM)
+    return Certificate(
+        iterate.grad_norm, eigenvalue, eigenvector, residual, verdict, tol, curvature_tol, products
+    )
+
+
+def _leniency(x: Point) -> float:
+    """A factor on the resolution of `minimize`, so that a solve with a fair `tol` passes too."""
+    return 100.0 if vectors.is_single(x) else 1e5
+
+
+def _first_order_finding(
+    objective: Objective, at: Iterate, response: probing.Response, hessian: Operator, valid: Array
+) -> tuple[Finding, Array]:
+    """The default stopping rule's finding, and whether it shows that the cost falls from here."""
+    manifold, x = objective.manifold, at.x
+    noise, error = (
+        optimality.cost_noise(at, response),
+        _leniency(x) * roundoff.relative_resolution(x),
+    )
+
+    def negligible(step: Tangent) -> Array:
+        shift = manifold.velocity(x, step)
+        excess = jax.tree.map(lambda s, a: jnp.abs(s) / (jnp.abs(a) + 1), shift, x)
+        # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
+        square = vectors.dot(shift, shift)
+        vanishes = jnp.abs(vectors.dot(x, shift) + square) <= square / 100
+        vanishes |= square <= (100 * optimality.vanishing_length(x)) ** 2
+        explained = jnp.where(vanishes, error**2 * response.stiffness, 0)
+        explained += error**2 * (at.value_scale + response.energy)
+        return noise + jnp.where(vectors.max_abs(excess) <= error, explained, 0)
+
+    finding = optimality.examine(
+        objective, at, response, hessian, negligible=negligible, leniency=_leniency(x), active=valid
+    )
+    falls = (finding.doubt != Doubt.NONE) & (finding.doubt != Doubt.PRECISION)
+    if TangentSpace(manifold, x).has_faces:
+        falls |= optimality.search_inward(objective, at, noise, valid)[1]
+    return finding, falls

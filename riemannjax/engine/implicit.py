@@ -1,0 +1,117 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At a solution the gradient vanishes for all parameters θ, so Hess f·dx = −∂(grad f)/∂θ·dθ. That is
+solved on the tangent space with Hessian products alone. The value's derivative is the partial one
+at fixed x, and needs no solve.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from riemannjax._base.precision import full_precision_products
+from riemannjax._base.types import Point, Tangent
+from riemannjax.engine import roundoff
+from riemannjax.engine.state import Status
+from riemannjax.linalg import vectors
+from riemannjax.linalg.conjugate_residual import conjugate_residual
+from riemannjax.manifolds.manifold import TangentSpace
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective, iterate_at
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    constrained: bool, objective: Objective, end: Iterate, status: Array
+) -> tuple[Point, Array]:
+    """The point and value at which a solve ended, as functions of the objective's leaves."""
+    return end.x, end.value
+
+
+@full_precision_products()
+def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
+    if constrained:
+        raise NotImplementedError(
+            "A solve constrained to a ball has no derivative: its gradient need not vanish."
+        )
+    objective, end, status = primals
+    x, value = with_derivatives(constrained, *primals)
+    manifold = objective.manifold
+    leaves, structure = jax.tree.flatten(objective)
+    changes = jax.tree.leaves(tangents[0])
+    varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    manifold_varies = any(i < len(jax.tree.leaves(manifold)) for i in varied)
+
+    def at_fixed_point(*parameters: Array) -> tuple[Point, Array, Tangent]:
+        replaced = dict(zip(varied, parameters, strict=True))
+        moved = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
+        # If the manifold itself moves, x must first be carried along with it.
+        iterate = iterate_at(moved, moved.manifold.nearest(x) if manifold_varies else x)
+        return iterate.x, iterate.value, iterate.grad
+
+    _, (drift, value_change, grad_change) = jax.jvp(
+        at_fixed_point, [jnp.asarray(leaves[i]) for i in varied], [changes[i] for i in varied]
+    )
+    usable = jnp.isin(
+        status, jnp.array([Status.CONVERGED, Status.MAX_STEPS, Status.STALLED], "int32")
+    )
+    step = _solve_hessian(objective, x, end, manifold.to_tangent(x, grad_change), usable)
+    x_change = vectors.subtract(drift, manifold.velocity(x, step))
+    change = x_change, value_change
+    return (x, value), vectors.select(usable, change, vectors.zeros_like(change))
+
+
+with_derivatives.defjvp(_jvp, symbolic_zeros=True)
+
+
+def _solve_hessian(
+    objective: Objective, x: Point, end: Iterate, right: Tangent, active: Array
+) -> Tangent:
+    """H⁻¹·right, as a linear operation that JAX can transpose and differentiate again."""
+    manifold, hessian = objective.manifold, objective.hessian(x)
+    space = TangentSpace(manifold, x)
+    precondition = functools.partial(objective.precondition, x)
+    # Both operators are scaled to about 1, which keeps float32 squares in range.
+    probe = space.project(roundoff.fixed_noise(right, 1))
+    probe = vectors.scale(vectors.reciprocal(manifold.norm(x, probe)), probe)
+    units = lax.stop_gradient([manifold.norm(x, f(probe)) for f in (hessian, precondition)])
+    stiffness, softness = (1 / jnp.where(unit > 0, unit, 1) for unit in units)
+
+    def normal_part(v: Tangent) -> Tangent:
+        return vectors.subtract(v, manifold.to_tangent(x, v))
+
+    def inverse(v: Tangent) -> Tangent:
+        return conjugate_residual(
+            space,
+            lambda v: vectors.scale(stiffness, hessian(v)),
+            lambda v: vectors.scale(softness, precondition(v)),
+            v,
+            # Where symmetry makes H singular, its zero eigenvalues are off by about this much.
+            uncertainty=10 * stiffness * end.grad_norm / manifold.typical_distance(x),
+            max_steps=min(max(10 * space.dim, 20_000), 200_000),
+            active=active,
+        )
+
+    # Tangent vectors sit in larger arrays. On the rest of those the operator is the identity.
+    def apply(v: Tangent) -> Tangent:
+        return vectors.add_scaled(normal_part(v), stiffness, hessian(manifold.to_tangent(x, v)))
+
+    def solve(_: Any, v: Tangent) -> Tangent:
+        return vectors.add(inverse(space.project(v)), normal_part(v))
+
+    def solve_transposed(_: Any, cotangent: Tangent) -> Tangent:
+        covector = vectors.conjugate(cotangent)
+        raised = inverse(space.project(manifold.dual_to_tangent(x, covector)))
+
+        def pairing(v: Tangent) -> Array:
+            return space.inner(raised, space.project(v)) + vectors.dot(covector, normal_part(v))
+
+        return jax.grad(pairing)(raised)
+
+    # JAX transposes the solve only if every leaf on the right varies. One flat vector sees to that.
+    flat, rebuild = vectors.real_coordinates(right)
+    return lax.custom_linear_solve(apply, rebuild(stiffness * flat), solve, solve_transposed)

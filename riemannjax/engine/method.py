@@ -1,0 +1,118 @@
+"""The internal interface between the engine and a solver."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base.pytree import Frozen
+from riemannjax._base.types import Point, Real
+from riemannjax.engine.settings import settings_in_range
+from riemannjax.engine.state import State, Stats
+from riemannjax.engine.stopping import Patience
+from riemannjax.linalg import vectors
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective, prepared
+
+if TYPE_CHECKING:
+    from riemannjax.engine.solver import Solver
+
+
+class Hooks(Frozen):
+    """What this package's solvers may override, beyond the public members of `Solver`.
+
+    The underscores keep clear of the names in users' subclasses. The engine goes through `Method`.
+    """
+
+    _uses_hessian: ClassVar[bool] = False
+    _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400)
+
+    @property
+    def _has_boundary(self) -> bool:
+        """Whether the solver constrains x further, so that `grad_norm` is not the gradient's."""
+        return False
+
+    def _settings_are_valid(self) -> Array:
+        """The constructor's checks again, for settings that were traced when it ran."""
+        return settings_in_range(self)
+
+    def _assumptions(self, objective: Objective, tol: Real | None) -> dict[str, Any]:
+        """Whether each of a paper's assumptions holds, by name. Traced ones give a status."""
+        return {}
+
+    def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
+        """Whether the next step runs an inner loop that other steps of this method skip.
+
+        Under `vmap` the driver holds such a lane back until every lane is ready for one.
+        """
+        return False
+
+    def _promised_steps(self, objective: Objective) -> Array | None:
+        """How many steps a theorem needs for its bound. No stall ends the solve before them."""
+        return None
+
+    def _started_anew(
+        self, objective: Objective, state: State, at: Iterate
+    ) -> tuple[Iterate, Any] | None:
+        """The iterate and the memory to go on from `at`, where `init_memory` would not do."""
+        return None
+
+    def _unconstrained(
+        self, objective: Objective, state: State
+    ) -> tuple[Objective, Iterate, Stats]:
+        """An objective that is critical at this solver's solutions, its iterate, and the work."""
+        return objective, state.iterate, Stats()
+
+
+class Method(NamedTuple):
+    """A solver with its objective. Past the entry points it is always `prepared`."""
+
+    solver: "Solver"
+    objective: Objective
+
+    def prepared(self, x: Point) -> "Method":
+        """Both in the precision of x, and the user's functions traced."""
+        solver = vectors.cast_floats(self.solver, vectors.real_dtype(x))
+        return Method(solver, prepared(self.objective, x))
+
+    def keeping_linearization(self, x: Point) -> "Method":
+        """For a whole solve: iterates come ready for Hessian products, if the solver takes any."""
+        if not self.uses_hessian:
+            return self
+        functions = self.objective.functions.keeping_linearization(x)
+        return self._replace(objective=self.objective._replace(functions=functions))
+
+    @property
+    def uses_hessian(self) -> bool:
+        return self.solver._uses_hessian
+
+    @property
+    def patience(self) -> Patience:
+        return self.solver._patience
+
+    @property
+    def has_boundary(self) -> bool:
+        return self.solver._has_boundary
+
+    def settings_are_valid(self) -> Array:
+        return self.solver._settings_are_valid()
+
+    def assumptions(self, tol: Real | None) -> dict[str, Any]:
+        return self.solver._assumptions(self.objective, tol)
+
+    def next_step_is_long(self, state: State) -> Array | bool:
+        return self.solver._next_step_is_long(self.objective, state)
+
+    def promised_steps(self) -> Array | None:
+        return self.solver._promised_steps(self.objective)
+
+    def unconstrained(self, state: State) -> tuple[Objective, Iterate, Stats]:
+        return self.solver._unconstrained(self.objective, state)
+
+    def started_anew(self, state: State, at: Iterate) -> tuple[Iterate, Any]:
+        """The iterate and the memory with which to go on from `at`, if no step led there."""
+        if (own := self.solver._started_anew(self.objective, state, at)) is not None:
+            return own
+        memory = self.solver.init_memory(self.objective, at)
+        return at, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)

@@ -1,0 +1,84 @@
+"""Going on from a stored state, whose cost and data may have changed since."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base.types import Real
+from riemannjax.engine import roundoff, stopping
+from riemannjax.engine.method import Method
+from riemannjax.engine.state import State, Status, evaluations
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.start import repaired
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective
+
+
+def resume(method: Method, state: State, tol: Real | None) -> State:
+    """The state, checked against the solver and the cost. No stored CONVERGED is taken on trust."""
+    objective = method.objective
+    _check_maker(method, state)
+    now, memory = method.started_anew(state, objective.evaluate(state.x))
+    state = state._replace(iterate=state.iterate.linearized(now.linearization))
+    invalid = (state.status == Status.INVALID_START) | (state.status == Status.INVALID_SETTING)
+    changed = ~invalid & _differs(objective, state, now)
+    converged = state.status == Status.CONVERGED
+
+    anew = state._replace(
+        memory=memory, start_scale=now.value_scale, progress=stopping.fresh_progress(now)
+    )
+    state = vectors.select(changed, anew, state)
+    reopens = changed | converged
+    if tol is not None:
+        tol = jnp.asarray(tol, state.tol.dtype)
+        retried = (converged | (state.status == Status.STALLED)) & (tol != state.tol)
+        progress = vectors.select(retried, anew.progress, state.progress)
+        state, reopens = (
+            state._replace(tol=tol, auto_tol=None, progress=progress),
+            reopens | retried,
+        )
+    elif state.auto_tol is not None:
+        unmeasured = jnp.where(reopens, jnp.inf, state.auto_tol.measured_at)
+        state = state._replace(auto_tol=state.auto_tol._replace(measured_at=unmeasured))
+
+    status = jnp.where(
+        reopens, jnp.where(now.finite, Status.RUNNING, Status.NON_FINITE), state.status
+    )
+    # The data can also change the manifold, and leave x off it.
+    status = jnp.where(
+        invalid | repaired(objective.manifold, state.x)[1], status, Status.INVALID_START
+    )
+    state = state._replace(
+        iterate=vectors.select(reopens, now, state.iterate),
+        status=jnp.where(state.tol >= 0, status, Status.INVALID_SETTING).astype("int32"),
+        # An evaluation that only confirms the state leaves the counts those of an unbroken run.
+        stats=state.stats + evaluations(changed | (now.linearization is not None)),
+        verified=state.verified & ~reopens,
+    )
+    return stopping.judge(state, method.solver.tests_curvature)
+
+
+def _check_maker(method: Method, state: State) -> None:
+    solver, objective = method
+    memory = jax.eval_shape(solver.init_memory, objective, state.iterate)
+    found, expected = (jax.tree.map(jnp.shape, tree) for tree in (state.memory, memory))
+    if (
+        type(found) is not type(expected)
+        or found != expected
+        or solver.randomized == (state.seed is None)
+    ):
+        raise ValueError(
+            f"This state was not made by {solver!r}. Pass the solver that made it, or start "
+            "afresh from state.x."
+        )
+
+
+def _differs(objective: Objective, state: State, now: Iterate) -> Array:
+    """Whether the cost at x has changed by more than another compiled program could round it."""
+    old = state.iterate
+    value_noise = 100 * vectors.epsilon(old.x) * jnp.maximum(old.value_scale, state.start_scale)
+    grad_noise = old.grad_norm / 100 + 10 * roundoff.gradient_noise(objective, old)
+    if state.auto_tol is not None:
+        grad_noise += state.tol / 2
+    grad_change = objective.manifold.norm(old.x, vectors.subtract(now.grad, old.grad))
+    return ~((jnp.abs(now.value - old.value) <= value_noise) & (grad_change <= grad_noise))

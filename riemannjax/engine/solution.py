@@ -1,0 +1,160 @@
+"""The result of a solve."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from riemannjax._base.display import describe
+from riemannjax._base.pytree import Frozen
+from riemannjax._base.types import Point
+from riemannjax._base.validate import is_traced
+from riemannjax.engine.optimality import Doubt
+from riemannjax.engine.state import State, Stats, Status, StepKind
+
+
+class ConvergenceError(RuntimeError):
+    """Raised by `Solution.raise_if_failed`."""
+
+
+class History(Frozen):
+    """One entry for the start and one for each step, in arrays of length `max_steps + 1`.
+
+    Entries after the last step hold NaN, −1 for the counts, and `StepKind.NONE`.
+
+    Attributes:
+        cost_evals, grad_evals, hvp_evals: running totals.
+        kind: the `StepKind` of the step that led to each entry.
+    """
+
+    value: Array
+    grad_norm: Array
+    cost_evals: Array
+    grad_evals: Array
+    hvp_evals: Array
+    kind: Array
+
+
+def history_entry(state: State) -> History:
+    """The entry for one state."""
+    stats = state.stats
+    counts = map(jnp.asarray, (stats.cost_evals, stats.grad_evals, stats.hvp_evals))
+    return History(state.value, state.grad_norm, *counts, state.kind)  # type: ignore[call-arg]
+
+
+def history_padding(state: State) -> History:
+    """The entry for a step that was not taken."""
+    missing, uncounted = jnp.full_like(state.value, jnp.nan), jnp.int32(-1)
+    return History(missing, missing, uncounted, uncounted, uncounted, jnp.int32(StepKind.NONE))
+
+
+_REMEDIES = {
+    Status.MAX_STEPS: "The limit on steps was reached. Raise max_steps, loosen tol, or try "
+    "TrustRegions with a preconditioner. Bad scaling of the variables, a kink and a cost that is "
+    "unbounded below all keep a solve from ending.",
+    Status.STALLED: "The solver makes no more progress. If the gradient is tiny, round-off is the "
+    "cause: loosen tol or work in float64. Otherwise suspect bad scaling of the variables or a "
+    "kink in the cost, and test derivatives that you wrote by hand with check_gradient and "
+    "check_hessian.",
+    Status.NON_FINITE: "The cost or its gradient is NaN or infinite at x, or just beyond it in the "
+    "direction of descent. Check the data. The cost may also be undefined there, or unbounded "
+    "below.",
+    Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
+    Status.INVALID_SETTING: "A traced tol, max_steps or setting of the solver is out of range. "
+    "Pass it as a plain number to learn which.",
+}
+
+
+_CAUSES = {
+    Doubt.SLOPE: "The gradient is far above round-off, yet no step lowered the cost. The likely "
+    "cause is a wrong derivative (try check_gradient), a kink or jump in the cost, bad scaling, "
+    "or a cost that is unbounded below.",
+    Doubt.KINK: "The gradient jumps next to x, so the cost likely has a kink there, as from abs, "
+    "max or a very steep penalty. The solvers need a smooth cost.",
+    Doubt.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
+    "may be unbounded below or have no minimum, or x may be on a plateau, as from bad scaling.",
+    Doubt.SCALING: "The gradient is small, but a Newton step promises more than round-off. The "
+    "likely cause is bad scaling: bring the variables to like sizes, give a preconditioner, or use "
+    "TrustRegions in float64.",
+    Doubt.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "
+    "minimum. Work in float64, mend the scaling of the variables, or give a tol.",
+}
+_CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what certify says."
+
+
+def _advice(status: Status, doubt: Doubt, critical: bool) -> str:
+    """The likely cause and a remedy."""
+    if status == Status.STALLED and critical:
+        return _CURVATURE_FAILED
+    if doubt == Doubt.NONE:
+        return _REMEDIES[status]
+    return _CAUSES[doubt] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[doubt]}"
+
+
+class Solution(Frozen):
+    """The result of `minimize`, as a pytree.
+
+    Attributes:
+        x: the last finite iterate. Without a `tol`, a solve that ends `STALLED` or `NON_FINITE`
+            returns the best point that it saw.
+        value, grad_norm: the cost and the norm of the Riemannian gradient at `x`.
+        status: a `Status`, as an integer array.
+        tol: the tolerance on `grad_norm` that applied.
+        stats: counts of steps and evaluations.
+        history: a `History` if one was asked for, else `None`.
+        state: the solver's `State`. Pass it to `minimize` in place of x0 to go on.
+    """
+
+    x: Point
+    value: Array
+    grad_norm: Array
+    status: Array
+    tol: Array
+    stats: Stats
+    history: History | None
+    state: State
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`, which implies `grad_norm <= tol`."""
+        return self.status == Status.CONVERGED
+
+    def raise_if_failed(self) -> "Solution":
+        """Return this solution if every solve in it converged. Call it outside `jit`.
+
+        Raises:
+            ConvergenceError: with the cause and a remedy.
+        """
+        if is_traced(self.status):
+            raise TypeError("raise_if_failed needs values: call it outside jit and vmap.")
+        failures = np.argwhere(~np.asarray(self.converged))
+        if len(failures) == 0:
+            return self
+        lane = tuple(failures[0].tolist())
+        auto = self.state.auto_tol
+        doubt = Doubt.NONE if auto is None else Doubt(np.asarray(auto.doubt)[lane])
+        code, grad_norm, tol, steps, hits = (
+            np.asarray(field)[lane].item()
+            for field in (
+                self.status,
+                self.grad_norm,
+                self.tol,
+                self.stats.steps,
+                self.stats.inner_limit_hits,
+            )
+        )
+        which = f"{len(failures)} of {self.status.size} solves failed. Solve {list(lane)}"
+        raise ConvergenceError(
+            f"{which if lane else 'The solve'} ended {Status(code).name} after {steps} steps, with "
+            f"gradient norm {grad_norm:.3g} and tolerance {tol:.3g}. "
+            + _advice(Status(code), doubt, grad_norm <= tol)
+            + (f" An inner loop ran into its limit in {hits} steps." if hits else "")
+        )
+
+    def __repr__(self) -> str:
+        return describe(
+            "Solution",
+            status=(self.status, Status),
+            value=self.value,
+            grad_norm=self.grad_norm,
+            **vars(self.stats),
+        )

@@ -1,0 +1,89 @@
+"""The interface of a solver."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+from jax import Array
+
+from riemannjax._base.precision import full_precision_products
+from riemannjax._base.types import Point, Real
+from riemannjax.engine.method import Hooks, Method
+from riemannjax.engine.review import review
+from riemannjax.engine.settings import checked_settings
+from riemannjax.engine.start import Start, checked_start
+from riemannjax.engine.state import State, Step
+from riemannjax.engine.stepping import take_step
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective
+
+
+class Solver(Hooks, abc.ABC):
+    """A method of minimization, as a frozen pytree whose numeric settings are leaves.
+
+    `minimize` runs a solver to the end. To step one in your own loop:
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> objective = rj.Objective(lambda x: x[0], rj.Sphere(2))
+    >>> solver = rj.ConjugateGradient()
+    >>> state = solver.init(objective, jnp.array([0.0, 1.0]))
+    >>> while state.status == rj.Status.RUNNING:
+    ...     state = solver.step(objective, state)
+    >>> round(float(state.value), 5)
+    -1.0
+
+    A method defines `init_memory` and `advance`. Counting, stopping and the rejection of
+    non-finite points are the same for all methods, and are done here.
+    """
+
+    default_max_steps: ClassVar[int] = 10_000
+    takes_preconditioner: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self._set(**checked_settings(self))
+
+    @property
+    def randomized(self) -> bool:
+        """Whether the method needs a key."""
+        return False
+
+    @property
+    def tests_curvature(self) -> bool:
+        """Whether a small gradient counts as convergence only once a step reports `verified`."""
+        return False
+
+    @abc.abstractmethod
+    def init_memory(self, objective: Objective, start: Iterate) -> Any:
+        """The pytree of arrays that the method carries between steps.
+
+        This is also the place to raise if the method does not suit the manifold.
+        """
+
+    @abc.abstractmethod
+    def advance(self, objective: Objective, state: State) -> Step:
+        """Work out one step from `state.iterate` and `state.memory`."""
+
+    def init(
+        self, objective: Objective, x0: Point, *, key: Array | None = None, tol: Real | None = None
+    ) -> State:
+        """The state before the first step. The arguments are those of `minimize`."""
+        method = Method(self, objective)
+        return _init(method, checked_start(method, x0, key, tol))
+
+    def step(self, objective: Objective, state: State) -> State:
+        """The state after one more step. A state that has ended is returned as it is."""
+        return _step(Method(self, objective), state)
+
+
+@jax.jit
+@full_precision_products()
+def _init(method: Method, start: Start) -> State:
+    method = method.prepared(start.point(method.objective.manifold))
+    return review(method, start.first_state(method))
+
+
+@jax.jit
+@full_precision_products()
+def _step(method: Method, state: State) -> State:
+    method = method.prepared(state.x)
+    return review(method, take_step(method, state))

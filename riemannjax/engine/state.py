@@ -1,0 +1,175 @@
+"""What a solver carries from one step to the next, and what one step reports."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base.pytree import Frozen
+from riemannjax._base.types import Point
+from riemannjax.objective.iterate import Iterate
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Results hold it as an integer array, which compares with these names."""
+
+    #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left.
+    #: Any test of curvature has passed too.
+    CONVERGED = 0
+    #: The limit on steps was reached.
+    MAX_STEPS = 1
+    #: The solver makes no more progress: round-off, bad scaling or a kink is in the way.
+    STALLED = 2
+    #: The cost or its gradient is NaN or infinite at the start, or wherever the solver turns.
+    NON_FINITE = 3
+    #: The start is not on the manifold.
+    INVALID_START = 4
+    #: A traced setting is out of range. A concrete one raises `ValueError` instead.
+    INVALID_SETTING = 5
+    #: Not ended: only a `State` has this status.
+    RUNNING = 6
+
+
+class StepKind(enum.IntEnum):
+    """What a step did, as recorded in `History.kind`."""
+
+    #: The start, a test that did not move x, or padding.
+    NONE = 0
+    #: A trial point was turned down.
+    REJECTED = 1
+    GRADIENT = 2
+    #: A step with momentum, a conjugate direction or a quasi-Newton direction.
+    ACCELERATED = 3
+    #: The minimizer of a model built on the Hessian.
+    NEWTON = 4
+    NEGATIVE_CURVATURE = 5
+    #: A random perturbation and the steps after it, which together left a saddle.
+    PERTURBATION = 6
+    #: A return to the start, to try other constants.
+    RESTART = 7
+
+
+class Stats(Frozen):
+    """Counts of work. A joint value and gradient counts once in each.
+
+    Attributes:
+        steps: outer steps, rejected ones included.
+        cost_evals, grad_evals, hvp_evals: evaluations of the cost, gradients and Hessian products.
+        rejected_steps: steps whose trial point was turned down.
+        inner_limit_hits: steps in which an inner loop ran into its limit.
+    """
+
+    steps: Array | int = 0
+    cost_evals: Array | int = 0
+    grad_evals: Array | int = 0
+    hvp_evals: Array | int = 0
+    rejected_steps: Array | int = 0
+    inner_limit_hits: Array | int = 0
+
+    def __add__(self, other: "Stats") -> "Stats":
+        return jax.tree.map(lambda a, b: jnp.int32(a) + jnp.int32(b), self, other)
+
+
+def evaluations(count: Array | int) -> Stats:
+    """The work of `count` calls of `Objective.evaluate`."""
+    return Stats(cost_evals=count, grad_evals=count)
+
+
+class Step(NamedTuple):
+    """The outcome of `Solver.advance`."""
+
+    #: The point that the step arrived at. It is dropped if rejected or not finite.
+    trial: Iterate
+    memory: Any
+    work: Stats
+    #: A `StepKind`. x stays where it is under `NONE` and `REJECTED`.
+    kind: Array | int
+    #: Whether a point with a NaN or infinite cost was met on the way.
+    met_non_finite: Array | bool = False
+    #: Whether x has passed the solver's test of curvature, if it has one.
+    verified: Array | bool = False
+
+
+class Progress(Frozen):
+    """The records against which a stall is judged."""
+
+    value: Array
+    least_grad_norm: Array
+    greatest_grad_norm: Array
+    #: Grows with each step that sets no record. At 1 the solve has stalled.
+    idleness: Array
+    #: Whether a non-finite cost was met since the last record.
+    blocked: Array
+
+
+class AutoTolerance(Frozen):
+    """What the default stopping rule remembers."""
+
+    #: The norm of the start, or 1 if that is less.
+    least_size: Array
+    #: The gradient norm when the tolerance was measured; or minus the `Doubt` of a failed point.
+    measured_at: Array
+    #: Unused. It keeps the stored layout.
+    relaxed: Array
+
+    @property
+    def doubt(self) -> Array:
+        return jnp.maximum(-self.measured_at, 0).astype("int32")
+
+
+STATE_FORMAT = 1
+
+
+class State(Frozen):
+    """A solve between two steps: a pytree of plain arrays.
+
+    `x`, `value`, `grad_norm`, `tol`, `status` and `stats` mean what they do in a `Solution`. The
+    status is `RUNNING` until the solve ends. A solver's `advance` also reads `iterate`, `memory`,
+    `key` and `running`. The other fields are internal.
+    """
+
+    iterate: Iterate
+    status: Array
+    stats: Stats
+    tol: Array
+    kind: Array
+    memory: Any
+    verified: Array
+    start_scale: Array
+    progress: Progress
+    auto_tol: AutoTolerance | None
+    seed: Array | None
+    #: The version of this layout, so that a later release can tell what a checkpoint holds.
+    format: Array
+
+    @property
+    def x(self) -> Point:
+        return self.iterate.x
+
+    @property
+    def value(self) -> Array:
+        return self.iterate.value
+
+    @property
+    def grad_norm(self) -> Array:
+        return self.iterate.grad_norm
+
+    @property
+    def running(self) -> Array:
+        """Whether the solve goes on. Inner loops ask for no steps where it does not."""
+        return self.status == Status.RUNNING
+
+    @property
+    def key(self) -> Array:
+        """A random key that is new at each step, for randomized solvers."""
+        if self.seed is None:
+            raise ValueError("This state has no key: its solver did not declare `randomized`.")
+        seed = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        return jax.random.fold_in(seed, self.stats.steps)
+
+
+def only_if(state: State, condition: Array) -> State:
+    """The state, but not running unless the condition holds: it gates one phase of a step."""
+    return state._replace(status=jnp.where(condition, state.status, jnp.int32(Status.STALLED)))

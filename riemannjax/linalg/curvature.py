@@ -1,0 +1,94 @@
+"""The search for negative curvature that `certify` and the second-order solvers share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base.types import Operator, Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
+from riemannjax.linalg.vectors import Space
+
+MAX_LANCZOS_STEPS = 2000
+
+
+def relative_curvature_tol(like: Array) -> float:
+    """By default, an eigenvalue counts as negative below −(this × the Hessian's scale)."""
+    return 1e-4 if vectors.is_single(like) else 1e-6
+
+
+def curvature_threshold(curvature_tol: Real | None, operator_scale: Array, floor: Real) -> Array:
+    """The user's tolerance, or else one that follows the Hessian's scale down to `floor`."""
+    if curvature_tol is not None:
+        return jnp.asarray(curvature_tol, operator_scale.dtype)
+    return jnp.maximum(relative_curvature_tol(operator_scale) * operator_scale, floor)
+
+
+def residual_target(threshold: Array, operator_scale: Array) -> Array:
+    """The residual at which Lanczos stops.
+
+    The chance of missing a lower eigenvalue is proportional to it, so it stays small even under a
+    generous threshold.
+    """
+    default = relative_curvature_tol(operator_scale) * operator_scale
+    attainable = 10 * vectors.epsilon(operator_scale) * operator_scale
+    return jnp.maximum(jnp.minimum(threshold, default) / 10, attainable)
+
+
+class Descent(NamedTuple):
+    """The outcome of a search for negative curvature."""
+
+    found: Array
+    #: A unit vector if one was found, else zero.
+    direction: Tangent
+    curvature: Array
+    products: Array
+    #: Whether the search ended without an answer, at its limit or at a non-finite product.
+    failed: Array
+
+
+def find_negative_curvature(
+    space: Space,
+    operator: Operator,
+    start: Tangent,
+    *,
+    curvature_tol: Real | None,
+    floor: Real,
+    ceiling: Real | None = None,
+    slack: Real = 0.0,
+    active: Array,
+) -> Descent:
+    """Look for curvature below both −slack and minus the tolerance, from a random unit vector.
+
+    The tolerance is at most `ceiling`.
+    """
+
+    def projected(v: Tangent) -> Tangent:
+        # Where the product is nearly all normal, Lanczos's one projection leaves too much of that.
+        return space.project(operator(v))
+
+    def threshold(operator_scale: Array) -> Array:
+        tolerance = curvature_threshold(curvature_tol, operator_scale, floor)
+        return jnp.maximum(tolerance if ceiling is None else jnp.minimum(tolerance, ceiling), slack)
+
+    def accuracy(value: Array, operator_scale: Array) -> Array:
+        # A rough eigenvector serves for leaving; ruling one out takes an accurate value.
+        strict = jnp.maximum(
+            residual_target(threshold(operator_scale), operator_scale), slack / 100
+        )
+        return jnp.where(value < -threshold(operator_scale), -value / 10, strict)
+
+    pair = lowest_ritz_pair(
+        space, projected, start, accuracy=accuracy, max_steps=MAX_LANCZOS_STEPS, active=active
+    )
+    found = active & (pair.value < -threshold(pair.operator_scale))
+    return Descent(
+        found=found,
+        direction=ritz_vector(space, projected, start, pair, found),
+        curvature=pair.value,
+        products=jnp.where(found, 2 * pair.steps, pair.steps),
+        failed=active
+        & ~found
+        & ~(pair.resolved | (pair.residual <= threshold(pair.operator_scale))),
+    )

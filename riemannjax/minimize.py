@@ -1,0 +1,97 @@
+"""`minimize`: checks its arguments, and hands them to the engine."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from riemannjax._base import validate
+from riemannjax._base.types import Ambient, Cost, Point, Real, Tangent
+from riemannjax.engine.driver import solve
+from riemannjax.engine.method import Method
+from riemannjax.engine.solution import Solution
+from riemannjax.engine.solver import Solver
+from riemannjax.engine.start import checked_start
+from riemannjax.engine.state import State
+from riemannjax.manifolds.manifold import Manifold
+from riemannjax.objective.objective import Objective
+from riemannjax.solvers.newton.trust_regions import TrustRegions
+
+
+def minimize(
+    cost: Cost,
+    manifold: Manifold,
+    x0: Point | State,
+    *,
+    args: tuple[Any, ...] = (),
+    solver: Solver | None = None,
+    tol: Real | None = None,
+    max_steps: int | Array | None = None,
+    key: Array | None = None,
+    history: bool = False,
+    progress: bool = False,
+    grad: Callable[..., Tangent] | None = None,
+    hvp: Callable[..., Tangent] | None = None,
+    euclidean_grad: Callable[..., Ambient] | None = None,
+    euclidean_hvp: Callable[..., Ambient] | None = None,
+    preconditioner: Callable[..., Tangent] | None = None,
+) -> Solution:
+    """Minimize `cost(x, *args)` over a manifold, in one compiled loop.
+
+    The call works as it is inside `jit`, `vmap` and `scan`. Outside them it compiles once for each
+    cost function; as with `jax.jit`, values that the cost closes over are fixed then, so pass data
+    that changes through `args`.
+
+    `jax.grad` and `jax.jvp` reach the solution's `x` and `value` by the implicit function theorem,
+    with respect to `args`, values that the cost closes over, and the manifold's parameters.
+
+    Args:
+        cost: a smooth JAX function that returns a real scalar. At a kink the solve stalls.
+        x0: the start. Its precision is that of the solve. If rounding has moved it off the manifold
+            it is repaired; if it is far off, the status is `INVALID_START`. Or the `state` of an
+            earlier solution, to go on for `max_steps` more steps; its key and `tol` carry over.
+            If the cost or its data have changed, the solve starts anew from the state's x.
+        args: further arguments of the cost and of the functions below.
+        solver: `TrustRegions()` by default.
+        tol: the bound on the Riemannian gradient norm. Without one, the solve converges only
+            where a Newton step promises no more decrease than round-off explains, whatever the
+            scale of the cost and the units of each variable.
+        max_steps: the limit on outer steps; `solver.default_max_steps` by default.
+        key: a random key, which randomized solvers need.
+        history: whether to record every step. `max_steps` must then be concrete.
+        progress: whether to show a bar with the cost and the gradient norm.
+        grad, hvp: the Riemannian gradient `grad(x, *args)` and Hessian product `hvp(x, v, *args)`,
+            in place of automatic differentiation.
+        euclidean_grad, euclidean_hvp: the same for the cost as a function of the ambient arrays.
+        preconditioner: `preconditioner(x, v, *args)`, a positive definite approximation of the
+            inverse Hessian applied to v.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> a = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
+    >>> sphere = rj.Sphere(3)
+    >>> x0 = sphere.random_point(jax.random.key(0))
+    >>> solution = rj.minimize(lambda x, a: x @ a @ x, sphere, x0, args=(a,))
+    >>> bool(solution.converged), round(float(solution.value), 5)
+    (True, 1.0)
+    """
+    solver = TrustRegions() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as TrustRegions(), got {solver!r}.")
+    objective = Objective(
+        cost,
+        manifold,
+        args=args,
+        grad=grad,
+        hvp=hvp,
+        euclidean_grad=euclidean_grad,
+        euclidean_hvp=euclidean_hvp,
+        preconditioner=preconditioner,
+    )
+    limit = solver.default_max_steps if max_steps is None else max_steps
+    limit = validate.count("max_steps", limit, least=0)
+    validate.choice("history", history, (False, True))
+    validate.choice("progress", progress, (False, True))
+    entries = validate.size("With history=True, max_steps", limit, least=0) + 1 if history else 0
+    method = Method(solver, objective)
+    start = checked_start(method, x0, key, tol)
+    return solve(method, start, limit, entries=entries, progress=progress)

@@ -1,0 +1,150 @@
+"""Many solves of one problem, in bounded memory."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from riemannjax._base import validate
+from riemannjax._base.display import describe
+from riemannjax._base.pytree import Frozen, seal, unseal
+from riemannjax._base.types import Cost, Point
+from riemannjax.engine.solution import Solution
+from riemannjax.engine.state import Status
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold, point_shapes
+from riemannjax.minimize import minimize
+
+
+class Multistart(Frozen):
+    """The result of `multistart`.
+
+    Attributes:
+        best: the `Solution` of least cost among those whose point is valid and finite.
+        index: which run that was.
+        values, statuses: the final cost and the `Status` of every run.
+    """
+
+    best: Solution
+    index: Array
+    values: Array
+    statuses: Array
+
+    def __repr__(self) -> str:
+        return describe(
+            "Multistart", statuses=(self.statuses, Status), values=self.values, best=self.best
+        )
+
+
+def multistart(
+    cost: Cost,
+    manifold: Manifold,
+    x0: Point | None = None,
+    *,
+    runs: int | None = None,
+    key: Array | None = None,
+    chunk_size: int = 64,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Multistart:
+    """Solve from many starts or with many keys, and keep the best.
+
+    Runs go `chunk_size` at a time under `vmap`, so memory holds one chunk and the best so far.
+
+    Args:
+        x0: starts, stacked along a leading axis; or one start for every run; or `None`, for random
+            points in JAX's default precision.
+        runs: how many. Needed unless x0 is a stack.
+        key: split into one key for each run. Needed for random starts and randomized solvers.
+        mesh: spread each chunk over all devices of this mesh. `chunk_size` then counts per device.
+        options: any other keyword of `minimize`.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> cost = lambda x: jnp.sin(5 * x[0]) + x[0] ** 2 / 10
+    >>> found = rj.multistart(cost, rj.Euclidean(1), runs=20, key=jax.random.key(0))
+    >>> found.values.shape, round(float(found.best.value), 2)
+    ((20,), -0.99)
+    """
+    stacked = False
+    if x0 is not None:
+        template = point_shapes(manifold)
+        x0 = jax.tree.map(lambda _, part: jnp.asarray(part), template, x0)
+        first, model = (jax.tree.leaves(tree)[0] for tree in (x0, template))
+        stacked = first.ndim == model.ndim + 1
+        if stacked and runs not in (None, len(first)):
+            raise ValueError(f"x0 holds {len(first)} starts, but runs={runs}.")
+        runs = len(first) if stacked else runs
+    if runs is None or (key is None and not stacked):
+        raise ValueError("multistart needs a stack of starts, or else both runs and key.")
+    runs = validate.size("runs", runs)
+    devices, spread = 1, None
+    if mesh is not None:
+        axis_types = (AxisType.Auto,) * len(mesh.axis_names)
+        automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=axis_types)
+        devices, spread = mesh.size, NamedSharding(automatic, PartitionSpec(mesh.axis_names))
+    chunk_size = devices * min(validate.size("chunk_size", chunk_size), -(-runs // devices))
+    key = None if key is None else validate.random_key(key)
+    # The options must stay concrete for `minimize` to check, or to size its history by.
+    fixed: Any = tuple(
+        (name, options.pop(name)) for name in ("history", "progress") if name in options
+    )
+    if dict(fixed).get("history") and "max_steps" in options:
+        fixed += (("max_steps", options.pop("max_steps")),)
+    validate.real("tol", options.get("tol"), least=0)
+    validate.count("max_steps", options.get("max_steps"), least=0)
+    return _multistart(
+        seal((cost, options)), manifold, x0, key, runs, chunk_size, stacked, fixed, spread
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+def _multistart(
+    sealed: Any,
+    manifold: Manifold,
+    x0: Point | None,
+    key: Array | None,
+    runs: int,
+    chunk_size: int,
+    stacked: bool,
+    fixed: tuple[tuple[str, Any], ...],
+    spread: NamedSharding | None,
+) -> Multistart:
+    cost, options = unseal(sealed)
+
+    def solve(index: Array) -> Solution:
+        start, solver_key = x0, None
+        if key is not None:
+            start_key, solver_key = jax.random.split(jax.random.fold_in(key, index))
+            start = manifold.random_point(start_key) if x0 is None else x0
+        if stacked:
+            start = jax.tree.map(lambda leaf: leaf[index], x0)
+        return minimize(cost, manifold, start, key=solver_key, **options, **dict(fixed))
+
+    def rank(solution: Solution) -> Array:
+        unusable = (Status.INVALID_START, Status.INVALID_SETTING)
+        usable = jnp.isfinite(solution.value) & ~jnp.isin(
+            solution.status, jnp.array(unusable, "int32")
+        )
+        return jnp.where(usable, solution.value, jnp.inf)
+
+    def shard(column: Array) -> Array:
+        even = spread is not None and len(column) % spread.num_devices == 0
+        return lax.with_sharding_constraint(column, spread) if even else column
+
+    def solve_chunk(carry: Any, indices: Array) -> Any:
+        solutions = jax.vmap(solve)(shard(indices))
+        lane = jnp.argmin(rank(solutions))
+        winner = jax.tree.map(lambda leaf: leaf[lane], (solutions, indices))
+        better = (carry[1] < 0) | (rank(winner[0]) < rank(carry[0]))
+        return vectors.select(better, winner, carry), (solutions.value, solutions.status)
+
+    # The last chunk is filled up with repeats of the last run, so that all have one shape.
+    chunks = -(-runs // chunk_size)
+    indices = jnp.minimum(jnp.arange(chunks * chunk_size, dtype="int32"), runs - 1)
+    nothing = vectors.zeros_like(jax.eval_shape(solve, indices[0])), jnp.int32(-1)
+    (best, index), every = lax.scan(solve_chunk, nothing, indices.reshape(chunks, chunk_size))
+    values, statuses = (shard(column.reshape(-1)[:runs]) for column in every)
+    return Multistart(best, index, values, statuses)

@@ -1,0 +1,1 @@
+"""A cost on a manifold, with its derivatives."""

@@ -1,0 +1,146 @@
+"""Any optax optimizer, run in a tangent space that moves with the parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from riemannjax._base import validate
+from riemannjax._base.types import Real, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds.manifold import Manifold, TangentSpace
+from riemannjax.optim import factors
+from riemannjax.optim.carry import carry
+from riemannjax.optim.factors import per_factor, unchanged
+from riemannjax.optim.layout import Layout, check_prefix, layout_at_start, layout_for_update
+
+
+def _as_tangent(manifold: Manifold, x: Any, arrays: Any) -> Tangent:
+    return TangentSpace(manifold, x).unwhiten(vectors.cast_floats(arrays, vectors.real_dtype(x)))
+
+
+# The optimizer sees each tangent space in coordinates in which the metric is the dot product.
+_to_coordinates = per_factor(lambda manifold, x, v: TangentSpace(manifold, x).whiten(v), unchanged)
+_from_coordinates = per_factor(_as_tangent, unchanged)
+# There, a point on a manifold is the origin. A free leaf keeps its value.
+_origin = per_factor(lambda manifold, x: manifold.zero_tangent(x), jnp.asarray)
+_seen_from = per_factor(
+    lambda manifold, x, step, position: optax.tree.sub(optax.tree.cast_like(position, step), step),
+    unchanged,
+)
+
+
+def wrap(
+    manifold: Any, optimizer: optax.GradientTransformation
+) -> optax.GradientTransformationExtraArgs:
+    """Run an optax optimizer in the tangent space at the parameters, and move that space along.
+
+    With g the Riemannian gradient at x, a step is
+
+        s, state = optimizer.update(g, state, 0),    y = retract(x, s),
+
+    after which the momenta in the state are transported from x to y. The optimizer sees tangent
+    vectors in orthonormal coordinates, and sees x itself as 0, so weight decay leaves it alone.
+    On free and `Euclidean` leaves the optimizer works as it does without `wrap`.
+
+    Args:
+        manifold: a pytree prefix of the parameters, with `None` for those that are free.
+        optimizer: a complete optimizer, learning rate included. Extra arguments of `update` reach
+            it; `grad` and `value_fn`, which line searches take, are converted on the way.
+
+    >>> import jax, jax.numpy as jnp, optax, riemannjax as rj
+    >>> params = {"axis": jnp.array([1.0, 0.0]), "gain": jnp.array(2.0)}
+    >>> adamw = optax.adamw(0.75, weight_decay=0.5)
+    >>> optimizer = rj.optim.wrap({"axis": rj.Sphere(2), "gain": None}, adamw)
+    >>> grads = jax.grad(lambda p: -p["axis"][1])(params)
+    >>> updates, state = optimizer.update(grads, optimizer.init(params), params)
+    >>> params = optax.apply_updates(params, updates)
+    >>> [round(entry, 3) for entry in params["axis"].tolist()], params["gain"].item()
+    ([0.8, 0.6], 1.25)
+    """
+    check_prefix(manifold)
+    if not all(callable(getattr(optimizer, method, None)) for method in ("init", "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimizer such as optax.adam(1e-3), got {optimizer!r}."
+        )
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(params: optax.Params) -> optax.OptState:
+        return inner.init(_origin(layout_at_start(manifold, params), params))
+
+    def update(
+        grads: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
+    ) -> tuple[optax.Updates, optax.OptState]:
+        layout = layout_for_update(manifold, grads, params)
+
+        def gradient(grads: Any) -> Any:
+            return _to_coordinates(layout, params, factors.gradient(layout, params, grads))
+
+        if "grad" in extra:
+            extra["grad"] = gradient(extra["grad"])
+        if "value_fn" in extra:
+            extra["value_fn"] = _pulled_back(extra["value_fn"], layout, params)
+        origin = _origin(layout, params)
+        steps, state = inner.update(gradient(grads), state, origin, **extra)
+        updates = factors.displacement(layout, params, _from_coordinates(layout, params, steps))
+        moved = optax.apply_updates(params, updates)
+
+        def move_vector(arrays: Any) -> Any:
+            v = _from_coordinates(layout, params, arrays)
+            return _to_coordinates(layout, moved, factors.transport(layout, params, moved, v))
+
+        def move_position(arrays: Any) -> Any:
+            return move_vector(_seen_from(layout, params, steps, arrays))
+
+        return updates, carry(state, origin, move_vector, move_position)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+_point_at = per_factor(
+    lambda manifold, x, arrays: manifold.retract(x, _as_tangent(manifold, x, arrays)), unchanged
+)
+
+
+def _pulled_back(loss: Callable[..., Any], layout: Layout, params: Any) -> Any:
+    @functools.wraps(loss)  # optax reads the signature to route keyword arguments
+    def in_coordinates(arrays: Any, *args: Any, **kwargs: Any) -> Any:
+        return loss(_point_at(layout, params, arrays), *args, **kwargs)
+
+    return in_coordinates
+
+
+def sgd(
+    manifold: Any,
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    momentum: Real | None = None,
+    nesterov: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic gradient descent with transported momentum: `wrap` around `optax.sgd`.
+
+    With g the Riemannian gradient at x, a step is
+
+        m ← g + β·m,    y = retract(x, −α·m),    m ← transport(x, y, m).
+
+    Args:
+        manifold: a pytree prefix of the parameters, with `None` for those that are free.
+        learning_rate: α, a number or an optax schedule.
+        momentum: β. By default there is none, and no vector is stored.
+        nesterov: step along g + β·m instead of m.
+
+    >>> import jax, jax.numpy as jnp, optax, riemannjax as rj
+    >>> x = jnp.array([1.0, 0.0])
+    >>> optimizer = rj.optim.sgd(rj.Sphere(2), 0.75, momentum=0.9)
+    >>> updates, state = optimizer.update(jax.grad(lambda x: -x[1])(x), optimizer.init(x), x)
+    >>> [round(entry, 3) for entry in optax.apply_updates(x, updates).tolist()]
+    [0.8, 0.6]
+    """
+    learning_rate = validate.rate("sgd: learning_rate", learning_rate)
+    momentum = validate.real("sgd: momentum", momentum, least=0, below=1)
+    validate.choice("sgd: nesterov", nesterov, (False, True))
+    if nesterov and momentum is None:
+        raise ValueError("sgd: nesterov=True needs a momentum, such as momentum=0.9.")
+    return wrap(manifold, optax.sgd(learning_rate, momentum, nesterov))

@@ -1,0 +1,1 @@
+"""Accelerated methods for geodesically convex costs."""

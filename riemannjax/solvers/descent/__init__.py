@@ -1,0 +1,1 @@
+"""Methods that search along a line."""

@@ -1,0 +1,1 @@
+"""Methods that minimize a model built on the Hessian, and their subproblem solvers."""

@@ -1,0 +1,149 @@
+"""What trust regions and cubic regularization share: both minimize a model, then test the step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import validate
+from riemannjax._base.pytree import static
+from riemannjax._base.types import Operator, Real, Tangent
+from riemannjax.engine import roundoff
+from riemannjax.engine.optimality import Doubt
+from riemannjax.engine.settings import setting
+from riemannjax.engine.solver import Solver
+from riemannjax.engine.state import State, Stats, StepKind, evaluations
+from riemannjax.engine.stopping import Patience
+from riemannjax.linalg import vectors
+from riemannjax.linalg.decrement import SMALL_DIMENSION
+from riemannjax.linalg.loops import first_that_holds
+from riemannjax.manifolds.manifold import TangentSpace
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective
+
+#: A step is accepted if it achieves this share of the decrease that the model promised.
+ACCEPTANCE = 0.1
+
+
+class ModelBased(Solver):
+    """A method that steps to the minimizer of a quadratic model, kept short in some way."""
+
+    second_order: bool = static(default=False, kw_only=True)
+    curvature_tol: Real | None = setting(None, least=0)
+    max_inner_steps: int | Array | None = dataclasses.field(default=None, kw_only=True)
+
+    default_max_steps: ClassVar[int] = 1000
+    _uses_hessian: ClassVar[bool] = True
+    _patience: ClassVar[Patience] = Patience(negligible=3, drowned=12, other=100)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        name = type(self).__name__
+        validate.choice(f"{name}: second_order", self.second_order, (False, True))
+        self._set(max_inner_steps=validate.count(f"{name}: max_inner_steps", self.max_inner_steps))
+
+    @property
+    def randomized(self) -> bool:
+        return self.second_order
+
+    @property
+    def tests_curvature(self) -> bool:
+        return self.second_order
+
+    def _settings_are_valid(self) -> Array:
+        return super()._settings_are_valid() & (self._inner_limit(1) >= 1)
+
+    def _inner_limit(self, dim: int) -> Array:
+        # Conjugate gradients end after `dim` steps only in exact arithmetic.
+        default = min(2 * dim + 10, 10_000)
+        return jnp.asarray(
+            default if self.max_inner_steps is None else self.max_inner_steps, "int32"
+        )
+
+
+def first_step_length(objective: Objective, iterate: Iterate) -> Array:
+    """A length at which to try a step, before anything is known of the cost."""
+    return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 2, iterate.value.dtype)
+
+
+def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], Array]:
+    """How far to solve the subproblem, as a share of the gradient norm, given ‖s‖².
+
+    The model misses the gradient at the end of a step s by about `nonlinearity`·‖s‖², and a smaller
+    residual would be wasted. Stopping there converges quadratically, solves a quadratic cost in one
+    go, and ends early where symmetry lets the step drift along flat directions. It never asks for
+    much more than a given tolerance, nor fits the gradient's round-off.
+    """
+    unit = vectors.reciprocal(state.grad_norm)
+    noise = roundoff.gradient_noise(objective, state.iterate)
+    epsilon = vectors.epsilon(state.value)
+    least = jnp.clip(jnp.maximum(state.tol / 2, noise) * unit, epsilon**0.5, 0.5)
+    if state.auto_tol is not None:
+        # Once a point has failed the default rule, soft directions hide below those limits.
+        least = jnp.where(
+            state.auto_tol.doubt == Doubt.NONE, least, jnp.clip(noise * unit, epsilon, 0.5)
+        )
+    # On the benchmark problems, factors from 1.5 to 10 do about equally well.
+    miss = 3 * state.memory.nonlinearity * unit
+    # A loose residual can leave out every soft direction, and the steps then zigzag in a valley.
+    # With few variables, reaching those directions costs next to nothing.
+    loosest = 1e-3 if objective.manifold.dim <= SMALL_DIMENSION else 0.3
+    return lambda squared_length: jnp.maximum(jnp.fmin(miss * squared_length, loosest), least)
+
+
+def divided(operator: Operator, unit: Array) -> Operator:
+    """The operator over `unit`. Subproblems are scaled so that float32 squares stay in range."""
+    inverse = vectors.reciprocal(unit)
+    return lambda v: vectors.scale(inverse, operator(v))
+
+
+class Trial(NamedTuple):
+    """The end of a step, and how well the model foresaw it."""
+
+    iterate: Iterate
+    #: The share of the promised decrease that came true. It is −∞ at a non-finite point, or if
+    #: nothing was promised.
+    share: Array
+    #: The error in the predicted gradient over ‖s‖²; infinite if unknown.
+    nonlinearity: Array
+
+
+def try_step(
+    objective: Objective, state: State, step: Tangent, promised: Array, predicted_grad: Tangent
+) -> Trial:
+    """Evaluate the end of a step. `predicted_grad` is g + Hs, divided by the gradient norm."""
+    old, space = state.iterate, TangentSpace(objective.manifold, state.x)
+    new, change, new_grad = roundoff.try_step(objective, old, step, state.start_scale)
+    share = change / jnp.where(promised < 0, promised, -1)
+    error = vectors.add_scaled(predicted_grad, -vectors.reciprocal(old.grad_norm), new_grad)
+    nonlinearity = old.grad_norm * space.norm(error) / space.inner(step, step)
+    return Trial(
+        new,
+        jnp.where((promised < 0) & ~jnp.isnan(share), share, -jnp.inf),
+        jnp.where((old.grad_norm > state.tol) & (nonlinearity >= 0), nonlinearity, jnp.inf),
+    )
+
+
+def kind_of_step(stays: Array, rejected: Array, turned: Array) -> Array:
+    """The `StepKind`, given whether x stays and whether the step took negative curvature."""
+    kinds = {
+        StepKind.NONE: stays,
+        StepKind.REJECTED: rejected,
+        StepKind.NEGATIVE_CURVATURE: turned,
+    }
+    return first_that_holds(kinds, StepKind.NEWTON)
+
+
+def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:
+    """One trial point, some Hessian products, and a linearization unless the last one was kept."""
+    cost_evals, grad_evals = objective.functions.hessian_setup_evals
+    return evaluations(1) + Stats(
+        cost_evals=cost_evals, grad_evals=grad_evals, hvp_evals=products, inner_limit_hits=hit_limit
+    )
+
+
+def curvature_floor(objective: Objective, state: State) -> Array:
+    """The curvature that changes the gradient by `tol` over a typical distance."""
+    return state.tol / jnp.maximum(1, objective.manifold.typical_distance(state.x))

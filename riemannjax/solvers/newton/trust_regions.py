@@ -1,0 +1,131 @@
+"""Riemannian trust regions, after Absil, Baker and Gallivan."""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base.types import Operator, Real
+from riemannjax.engine.settings import setting
+from riemannjax.engine.state import State, Step
+from riemannjax.linalg import vectors
+from riemannjax.linalg.curvature import find_negative_curvature
+from riemannjax.manifolds.manifold import TangentSpace
+from riemannjax.objective.iterate import Iterate
+from riemannjax.objective.objective import Objective, hessian_at
+from riemannjax.solvers.newton import model_based
+from riemannjax.solvers.newton.model_based import ACCEPTANCE, ModelBased
+from riemannjax.solvers.newton.truncated_cg import TruncatedStep, truncated_cg
+
+
+class Memory(NamedTuple):
+    #: Measured in the Riemannian norm along the preconditioned gradient.
+    radius: Array
+    #: The length of the next step along negative curvature.
+    escape_length: Array
+    #: That of the last trial.
+    nonlinearity: Array
+
+
+def _next_radius(radius: Array, length: Array, share: Array) -> Array:
+    """Aim at the length where a step would gain 3/4 of what the model promises.
+
+    The model's error grows as the cube of the length. Fixed factors overshoot that length and
+    undershoot it by turns, and the rejected steps waste their products.
+    """
+    factor = jnp.clip(jnp.cbrt(0.25 / jnp.maximum(1 - share, 0)), 0.25, 2)
+    aim = factor * jnp.where(jnp.isfinite(length) & (length > 0), length, radius)
+    return jnp.where(factor < 1, aim, jnp.maximum(radius, aim))
+
+
+class TrustRegions(ModelBased):
+    """Trust regions with truncated conjugate gradients: the default solver.
+
+    Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 over ‖s‖ <= radius. The radius follows the length at
+    which the model holds. Convergence is superlinear near a minimizer whose Hessian is definite.
+    It takes a preconditioner.
+
+    Args:
+        second_order: wherever the gradient meets the tolerance, look for negative curvature by
+            Lanczos from a random start, and go on along it. Needs a key.
+        curvature_tol: eigenvalues above minus this count as non-negative. The default is that of
+            `certify`.
+        max_inner_steps: the limit on Hessian products in one subproblem. The default is twice the
+            dimension plus 10, and at most 10,000.
+        initial_radius: half of the manifold's typical distance by default.
+    """
+
+    initial_radius: Real | None = setting(None, above=0)
+
+    takes_preconditioner: ClassVar[bool] = True
+
+    def init_memory(self, objective: Objective, start: Iterate) -> Memory:
+        length = model_based.first_step_length(objective, start)
+        radius = length if self.initial_radius is None else self.initial_radius
+        return Memory(jnp.asarray(radius, length.dtype), length, jnp.full_like(length, jnp.inf))
+
+    def advance(self, objective: Objective, state: State) -> Step:
+        memory: Memory = state.memory
+        hessian = hessian_at(objective, state.iterate)
+        critical = state.grad_norm <= state.tol
+        inner = self._subproblem(objective, state, hessian, state.running & ~critical)
+        step, promised = inner.step, inner.model_value * state.grad_norm
+        products, hit_limit = inner.products, inner.hit_limit
+        escaping = jnp.bool_(False)
+
+        if self.second_order:
+            space = TangentSpace(objective.manifold, state.x)
+            descent = find_negative_curvature(
+                space,
+                hessian,
+                objective.manifold.random_tangent(state.key, state.x),
+                curvature_tol=self.curvature_tol,
+                floor=model_based.curvature_floor(objective, state),
+                active=state.running & critical,
+            )
+            escaping, length = descent.found, memory.escape_length
+            slope = space.inner(state.iterate.grad, descent.direction)
+            step = vectors.add_scaled(
+                step, jnp.where(slope > 0, -length, length), descent.direction
+            )
+            gain = length * (jnp.abs(slope) - length * descent.curvature / 2)
+            promised = jnp.where(escaping, -gain, promised)
+            products, hit_limit = products + descent.products, hit_limit | descent.failed
+
+        trial, share, nonlinearity = model_based.try_step(
+            objective, state, step, promised, inner.residual
+        )
+        radius = _next_radius(memory.radius, inner.length, share)
+        stays = critical & ~escaping
+        kind = model_based.kind_of_step(stays, share < ACCEPTANCE, escaping)
+        escape_length = jnp.where(escaping & (share < ACCEPTANCE), 0.25, 1) * memory.escape_length
+        memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
+        work = model_based.work_of_step(objective, products, hit_limit)
+        return Step(trial, memory, work, kind, verified=stays & ~hit_limit)
+
+    def _subproblem(
+        self, objective: Objective, state: State, hessian: Operator, active: Array
+    ) -> TruncatedStep:
+        """Minimize the model divided by the gradient norm."""
+        space = TangentSpace(objective.manifold, state.x)
+        gradient = vectors.scale(vectors.reciprocal(state.grad_norm), state.iterate.grad)
+        precondition = None
+        if objective.functions.preconditioner is not None:
+            # Scaled so that the ball's norm is the Riemannian one along the first direction. The
+            # radius then keeps its meaning, whatever the preconditioner's size.
+            apply = functools.partial(objective.precondition, state.x)
+            first = apply(gradient)
+            size = objective.manifold.norm(state.x, first)
+            cosine = space.inner(gradient, first) / size
+            precondition = model_based.divided(apply, size / jnp.abs(cosine))
+        return truncated_cg(
+            space,
+            gradient,
+            model_based.divided(hessian, state.grad_norm),
+            precondition,
+            radius=state.memory.radius,
+            residual_tol=model_based.residual_tolerance(objective, state),
+            max_steps=self._inner_limit(space.dim),
+            active=active,
+        )

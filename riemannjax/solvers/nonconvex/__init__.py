@@ -1,0 +1,1 @@
+"""Accelerated and perturbed methods for non-convex costs, which use gradients alone."""
