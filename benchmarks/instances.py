@@ -12,9 +12,6 @@ import scipy.sparse
 
 import riemannjax as rj
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
-from gset import read_gset
-
 SIX = ("subspace", "svd", "completion", "maxcut", "rotations", "shapefit")
 SMALL = ("small-subspace", "small-svd")
 GSET = Path(__file__).resolve().parents[2] / "shared" / "data" / "gset"
@@ -93,7 +90,7 @@ def svd_by_hand(a, p):
 def graph(name, rank=None):
     """A Gset graph if ../shared/data holds it; else a random graph of the size of G22."""
     if (GSET / name).exists():
-        return rj.problems.maxcut(read_gset(GSET / name), rank)
+        return rj.problems.maxcut(rj.io.read_gset(GSET / name), rank)
     print(f"{name} is not in ../shared/data/gset: using a generated graph", file=sys.stderr)
     return rj.problems.random_maxcut(jax.random.key(0), rank=rank)
 

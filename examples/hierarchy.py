@@ -1,15 +1,22 @@
 """Reading a hierarchy from a text file: one line `word ancestor` for each pair."""
 
+import codecs
 import csv
 import graphlib
 import itertools
 import re
 import unicodedata
 import warnings
+from pathlib import Path
 
 import numpy as np
-from text_rows import FormatError, read_lines
 
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _HEADERS = {
     ("word", "ancestor"),
     ("word", "hypernym"),
@@ -19,9 +26,20 @@ _HEADERS = {
 }
 
 
+class FormatError(ValueError):
+    """The file is not a hierarchy. The message names the line."""
+
+    def __init__(self, path, number, message):
+        super().__init__(f"{path}, line {number}: {message}")
+
+
 def _lines(path):
     """The number and the text of each line that is neither blank nor a `#` comment."""
-    for number, line in read_lines(path):
+    raw = Path(path).read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    # Bytes of another encoding are harmless in a comment, and are reported anywhere else.
+    text = raw.decode(encoding, errors="replace").rstrip("\x1a")
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         # Joined files carry byte-order marks inside, and pasted text zero-width spaces.
         line = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", line)).strip(" ")
         if line.lstrip().startswith("#") or re.fullmatch(r'[\s,;"]*|sep=.?', line):

@@ -9,7 +9,6 @@ import time
 
 import jax
 import jax.numpy as jnp
-from gset import read_gset
 
 import riemannjax as rj
 
@@ -61,7 +60,7 @@ def main(arguments=None):
         if options.file is None:
             problem = rj.problems.random_maxcut(graph_key, n=800, rank=options.rank)
         else:
-            problem = rj.problems.maxcut(read_gset(options.file), options.rank)
+            problem = rj.problems.maxcut(rj.io.read_gset(options.file), options.rank)
     except (OSError, ValueError) as error:
         sys.exit(f"error: {error}")
     (adjacency,) = problem.args

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from g2o import PoseGraph, read_g2o
 from scipy.spatial.transform import Rotation
 from sparse_factor import sparse_factor, symmetric_lu
 
@@ -129,7 +128,7 @@ def generated_graph(laps=12, poses_per_lap=40, turn_noise=0.03, shift_noise=0.1)
     ends = np.concatenate([np.stack([index[:-gap], index[gap:]], 1) for gap in (1, poses_per_lap)])
     (i, j), count = ends.T, len(ends)
     errors = Rotation.from_rotvec(rng.normal(0, turn_noise, (count, 3)))
-    return PoseGraph(
+    return rj.io.PoseGraph(
         ends,
         (frames[i].inv() * frames[j] * errors).as_matrix(),
         frames[i].inv().apply(places[j] - places[i]) + rng.normal(0, shift_noise, (count, 3)),
@@ -176,7 +175,7 @@ def main(arguments=None):
 
 
 def run(options):
-    graph = generated_graph() if options.file is None else read_g2o(options.file)
+    graph = generated_graph() if options.file is None else rj.io.read_g2o(options.file)
     print(f"graph      {graph.poses} poses, {len(graph.ends)} edges, {graph.dimension}-D")
     start = chordal_start(graph)
     print(f"start      {jax.jit(cost)(start, graph):.9g}  (chordal)")

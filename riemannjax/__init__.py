@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import optim, plot, problems, theory
+from riemannjax import io, optim, plot, problems, theory
 from riemannjax.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -103,6 +103,7 @@ __all__ = [
     "check_manifold",
     "grad",
     "hvp",
+    "io",
     "minimize",
     "multistart",
     "optim",

@@ -6,69 +6,18 @@ import pose_graph
 import pytest
 import scipy.optimize
 import scipy.sparse
-from g2o import FormatError, read_g2o
 from sparse_factor import SparseFactor, sparse_factor
 from support import assert_close, shared_data
-
-VERTICES = "VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1 0 0\nVERTEX_SE2 2 1 1 0\n"
-EDGES = "EDGE_SE2 0 1 1 0 0.5 2 1 0 2 0 7\nEDGE_SE2 2 1 0 -3 0 1 0 0 1 0 1\n"
-CLEAN = VERTICES + EDGES
-SPATIAL = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0.6 0.8 1 0 0 0 0 0 2 0 0 0 0 2 0 0 0 4 0 0 8 0 8\n"
 
 
 def saved(tmp_path, content):
     path = tmp_path / "graph.g2o"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    path.write_text(content)
     return str(path)
 
 
 def turn(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        CLEAN,
-        EDGES,
-        EDGES + VERTICES + "FIX 0\n",
-        EDGES.replace("SE2 0 1", "SE2 -4 70").replace("SE2 2 1", f"SE2 {2**64 + 1} 70"),
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.replace("\n", "\r\n").encode("utf-16"),
-        "# a graph\n" + CLEAN.replace(" ", "\t").replace("\n", " \n\n").strip(),
-    ],
-)
-def test_forms_of_one_file(tmp_path, content):
-    expected = [[0, 1], [2, 1]], [turn(0.5), turn(0)], [[1, 0], [0, -3]], [7, 1], [1.5, 1]
-    assert_close(read_g2o(saved(tmp_path, content)), expected, 1e-14)
-
-
-def test_a_spatial_edge(tmp_path):
-    rotation = [[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]]
-    assert_close(read_g2o(saved(tmp_path, SPATIAL)), ([0, 1], rotation, [1, 2, 3], 3, 1.5), 1e-14)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("", "there are none"),
-        (VERTICES, "there are none"),
-        (CLEAN + "\nVERTEX_XY 3 0 0\n", "line 7: expected one of .* got 'VERTEX_XY'"),
-        (CLEAN[:-3], "line 5: EDGE_SE2 takes 11 numbers, got 10"),
-        (CLEAN.replace("0.5", "0,5"), "line 4: expected a number, got '0,5'"),
-        (CLEAN.replace("0.5", "nan"), "line 4: expected a number"),
-        (CLEAN.replace("SE2 2 1 0", "SE2 2.5 1 0"), "line 5: expected an integer"),
-        (CLEAN.replace("SE2 2 1 0", "SE2 1 1 0"), "line 5: .* got pose 1 twice"),
-        (CLEAN.replace("2 1 0 2 0 7", "2 3 0 2 0 7"), "line 4: .* positive definite"),
-        (CLEAN + SPATIAL, "line 6: EDGE_SE3:QUAT is 3-D, but the lines before it are 2-D"),
-        (SPATIAL.replace("0.6 0.8", "0 0"), "line 1: expected a unit quaternion"),
-        (EDGES.replace("SE2 2 1", "SE2 8 9"), "line 2: no path of edges joins pose 8 to pose 0"),
-        (CLEAN + "FIX 0\nFIX 2\n", "line 7: FIX can hold one pose in all, got 2"),
-    ],
-)
-def test_broken_files_name_the_line(tmp_path, content, message):
-    with pytest.raises(FormatError, match=message):
-        read_g2o(saved(tmp_path, content))
 
 
 def test_a_missing_file_is_a_message(tmp_path, x64):

@@ -1,0 +1,10 @@
+"""Readers for the files in which standard problems are published.
+
+Each takes the path of a text file, which may be compressed by gzip or bzip2, and returns NumPy or
+SciPy arrays. A malformed file raises a `ValueError` that names the file and the first bad line.
+"""
+
+from riemannjax.io.g2o import PoseGraph, read_g2o
+from riemannjax.io.gset import read_gset
+
+__all__ = ["PoseGraph", "read_g2o", "read_gset"]
