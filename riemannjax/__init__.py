@@ -5,9 +5,8 @@ from riemannjax.checks.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
+from riemannjax.engine import Solver, State, Stats, Status, Step, StepKind
 from riemannjax.engine.solution import ConvergenceError, Solution
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Stats, Status, Step, StepKind
 from riemannjax.manifolds.fixed_rank import FixedRank
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
 from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
@@ -26,8 +25,8 @@ from riemannjax.manifolds.submanifold import Submanifold
 from riemannjax.manifolds.subspace_sphere import SubspaceSphere
 from riemannjax.minimize import minimize
 from riemannjax.multistart import Multistart, multistart
+from riemannjax.objective import Objective
 from riemannjax.objective.derivatives import grad, hvp, pullback, value_and_grad
-from riemannjax.objective.objective import Objective
 from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.convex.ragd import RAGD
 from riemannjax.solvers.convex.reductions import Regularized, Restarted

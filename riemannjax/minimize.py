@@ -5,16 +5,14 @@ from typing import Any
 
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Ambient, Cost, Point, Real, Tangent
+from riemannjax._base import Ambient, Cost, Point, Real, Tangent, validate
+from riemannjax.engine import Solver, State
 from riemannjax.engine.driver import solve
 from riemannjax.engine.method import Method
 from riemannjax.engine.solution import Solution
-from riemannjax.engine.solver import Solver
 from riemannjax.engine.start import checked_start
-from riemannjax.engine.state import State
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import Manifold
+from riemannjax.objective import Objective
 from riemannjax.solvers.newton.trust_regions import TrustRegions
 
 

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from riemannjax._base import validate
-from riemannjax._base.display import describe
-from riemannjax._base.pytree import Frozen, seal, unseal
-from riemannjax._base.types import Cost, Point
+from riemannjax._base import Cost, Frozen, Point, describe, seal, unseal, validate
+from riemannjax.engine import Status
 from riemannjax.engine.solution import Solution
-from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold, point_shapes
+from riemannjax.manifolds import Manifold, point_shapes
 from riemannjax.minimize import minimize
 
 

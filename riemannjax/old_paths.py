@@ -9,7 +9,6 @@ _MOVED = {
     "_pytree": ["_base.pytree"],
     "certificate": ["checks.certificate"],
     "derivatives": ["objective.derivatives"],
-    "objective": ["objective.iterate", "objective.objective"],
     "optim._adam": ["optim.adam"],
     "optim._wrap": ["optim.wrap"],
     "solvers.arc": ["solvers.newton.arc", "solvers.newton.cubic_step"],

@@ -9,9 +9,8 @@ as printed: the solvers put floors for round-off under some of the results.
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax._base import Real, validate
+from riemannjax.manifolds import Manifold
 from riemannjax.solvers.nonconvex.formulas import (
     greatest_curvature,
     positive_arrays,

@@ -39,6 +39,8 @@ def members(cls, described):
     }
     if cls is rj.State:  # the rest is pinned as a stored format, not as an interface
         lines &= {"x", "value", "grad_norm", "tol", "status", "stats", "format"} | FOR_SOLVERS
+    if cls is rj.Objective:
+        lines.remove("functions")  # internal
     bases = [base for base in described if base is not cls and issubclass(cls, base)]
     return sorted(lines.difference(*(members(base, []) for base in bases)))
 

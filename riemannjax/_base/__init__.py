@@ -1,1 +1,7 @@
 """Pytrees, checks on arguments, types, display and sharding. Nothing here knows a manifold."""
+
+from riemannjax._base.display import describe
+from riemannjax._base.precision import full_precision_products
+from riemannjax._base.pytree import Frozen, seal, static, unseal
+from riemannjax._base.traced import Traced
+from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent

@@ -9,21 +9,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.display import describe
-from riemannjax._base.precision import full_precision_products
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
+from riemannjax._base import (
+    Ambient,
+    Cost,
+    Frozen,
+    Operator,
+    Point,
+    Real,
+    Tangent,
+    describe,
+    full_precision_products,
+    validate,
+)
 from riemannjax.engine import optimality, probing, roundoff
 from riemannjax.engine.optimality import Doubt, Finding
-from riemannjax.linalg import curvature, vectors
+from riemannjax.linalg import curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.conform import as_jit_argument, as_point
-from riemannjax.manifolds.manifold import Manifold, TangentSpace
-from riemannjax.manifolds.start import repaired
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective, prepared
+from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired
+from riemannjax.objective import Iterate, Objective, prepared
 
 
 class Verdict(enum.IntEnum):

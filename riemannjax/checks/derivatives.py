@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.precision import full_precision_products
-from riemannjax._base.types import Ambient, Cost, Point, Tangent
+from riemannjax._base import Ambient, Cost, Point, Tangent, full_precision_products, validate
 from riemannjax.checks.taylor import (
     CLEAR_OF_NOISE,
     Check,
@@ -18,10 +16,9 @@ from riemannjax.checks.taylor import (
     tolerance,
 )
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.conform import as_point
+from riemannjax.manifolds import as_point, repaired
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError
-from riemannjax.manifolds.start import repaired
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Objective
 
 
 @full_precision_products()

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Point, Tangent
+from riemannjax._base import Point, Tangent, validate
 from riemannjax.checks.taylor import Check, fit_slope, geodesic_polynomial, tolerance
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base.types import Ambient, Point, Real, Tangent
+from riemannjax._base import Ambient, Point, Real, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds import Manifold
 
 # Remainders are read from this many times round-off upward, over this many step lengths.
 CLEAR_OF_NOISE = 30

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.precision import full_precision_products
+from riemannjax._base import full_precision_products
 from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.engine.implicit import with_derivatives
 from riemannjax.engine.loop import run

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from riemannjax._base.precision import full_precision_products
-from riemannjax._base.types import Point, Tangent
+from riemannjax._base import Point, Tangent, full_precision_products
 from riemannjax.engine import roundoff
 from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
 from riemannjax.linalg.conjugate_residual import conjugate_residual
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective, iterate_at
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, iterate_at
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

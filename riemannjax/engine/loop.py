@@ -13,9 +13,8 @@ from riemannjax.engine.review import review
 from riemannjax.engine.solution import History, history_entry, history_padding
 from riemannjax.engine.state import State, Status, only_if
 from riemannjax.engine.stepping import take_step
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import any_lane
-from riemannjax.objective.iterate import Iterate
+from riemannjax.linalg import any_lane, vectors
+from riemannjax.objective import Iterate
 
 
 class _Carry(NamedTuple):

@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Point, Real
+from riemannjax._base import Frozen, Point, Real
 from riemannjax.engine.settings import settings_in_range
 from riemannjax.engine.state import State, Stats
 from riemannjax.engine.stopping import Patience
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective, prepared
+from riemannjax.objective import Iterate, Objective, prepared
 
 if TYPE_CHECKING:
     from riemannjax.engine.solver import Solver

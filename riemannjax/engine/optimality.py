@@ -11,15 +11,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Operator, Real, Tangent
+from riemannjax._base import Operator, Real, Tangent
 from riemannjax.engine import probing, roundoff
 from riemannjax.engine.probing import Response
-from riemannjax.linalg import vectors
+from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.linalg.decrement import newton_decrement
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective
 
 #: Noise inside the cost can keep the gradient above the tolerance, but by no more than this factor.
 NOISE_MARGIN = 16.0

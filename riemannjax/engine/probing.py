@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Ambient, Operator, Real, Tangent
+from riemannjax._base import Ambient, Operator, Real, Tangent
 from riemannjax.engine import roundoff
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective, iterate_at
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, iterate_at
 
 #: The error that arithmetic leaves in x, in units of the machine epsilon.
 ROUNDING = 2

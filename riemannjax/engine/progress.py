@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax.engine.state import State
-from riemannjax.linalg.loops import over_lanes
+from riemannjax.linalg import over_lanes
 
 _least, _greatest = over_lanes(jnp.nanmin), over_lanes(jnp.nanmax)
 

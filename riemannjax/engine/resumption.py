@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
+from riemannjax._base import Real
 from riemannjax.engine import roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import State, Status, evaluations
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.start import repaired
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import repaired
+from riemannjax.objective import Iterate, Objective
 
 
 def resume(method: Method, state: State, tol: Real | None) -> State:

@@ -9,16 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Tangent
+from riemannjax._base import Tangent
 from riemannjax.engine import optimality, probing, roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import State, Stats, evaluations
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import when
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import hessian_at
+from riemannjax.linalg import vectors, when
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, hessian_at
 
 # One Newton step from differences of gradients gains half the digits.
 _MAX_CORRECTIONS = 4

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Point, Tangent
+from riemannjax._base import Point, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 
 
 def fixed_noise(like: Any, salt: int | Array) -> Any:

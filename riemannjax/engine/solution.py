@@ -4,9 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base.display import describe
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Point
+from riemannjax._base import Frozen, Point, describe
 from riemannjax._base.validate import is_traced
 from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import State, Stats, Status, StepKind

@@ -6,16 +6,14 @@ from typing import Any, ClassVar
 import jax
 from jax import Array
 
-from riemannjax._base.precision import full_precision_products
-from riemannjax._base.types import Point, Real
+from riemannjax._base import Point, Real, full_precision_products
 from riemannjax.engine.method import Hooks, Method
 from riemannjax.engine.review import review
 from riemannjax.engine.settings import checked_settings
 from riemannjax.engine.start import Start, checked_start
 from riemannjax.engine.state import State, Step
 from riemannjax.engine.stepping import take_step
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 
 
 class Solver(Hooks, abc.ABC):

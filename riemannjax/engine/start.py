@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Point, Real
+from riemannjax._base import Point, Real, validate
 from riemannjax.engine.method import Method
 from riemannjax.engine.resumption import resume
 from riemannjax.engine.state import State
 from riemannjax.engine.stepping import first_state
-from riemannjax.manifolds.conform import as_jit_argument, as_point
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import Manifold, as_jit_argument, as_point
+from riemannjax.objective import Objective
 
 
 class Fresh(NamedTuple):

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Point
-from riemannjax.objective.iterate import Iterate
+from riemannjax._base import Frozen, Point
+from riemannjax.objective import Iterate
 
 
 class Status(enum.IntEnum):

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Point, Real
+from riemannjax._base import Point, Real
 from riemannjax.engine import stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import STATE_FORMAT, State, Stats, Status, StepKind, evaluations
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.start import repaired
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.manifolds import repaired
 
 
 def first_state(method: Method, x0: Point, key: Array | None, tol: Real | None) -> State:

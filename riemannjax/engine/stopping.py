@@ -6,17 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax.engine import roundoff
-from riemannjax.engine.state import (
-    AutoTolerance,
-    Progress,
-    State,
-    Status,
-    Step,
-    StepKind,
-)
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.objective.iterate import Iterate
+from riemannjax.engine.state import AutoTolerance, Progress, State, Status, Step, StepKind
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.objective import Iterate
 
 
 class Patience(NamedTuple):

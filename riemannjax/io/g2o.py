@@ -1,8 +1,9 @@
 """Pose graphs in the g2o format."""
 
+import dataclasses
 import os
-from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -19,7 +20,9 @@ _LAYOUTS = {
 }
 
 
-class PoseGraph(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PoseGraph:
     """For each edge (i, j), the measured pose of j in the frame of i, and its two weights.
 
     An edge's cost is κ‖Rⱼ − RᵢR̃ᵢⱼ‖² + τ‖tⱼ − tᵢ − Rᵢt̃ᵢⱼ‖², as in Rosen, Carlone, Bandeira and
@@ -171,4 +174,4 @@ def read_g2o(path: str | os.PathLike[str]) -> PoseGraph:
         lines = np.concatenate([at.lines[(named == stray).any(axis=1)] for at, named in mentions])
         message = f"no path of edges joins pose {stray} to pose {ids[0]}"
         raise FormatError(rows.path, int(lines.min()), message)
-    return graph._replace(ends=ends)
+    return dataclasses.replace(graph, ends=ends)

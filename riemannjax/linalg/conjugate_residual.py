@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Operator, Tangent
+from riemannjax._base import Operator, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.vectors import Space
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Operator, Real, Tangent
+from riemannjax._base import Operator, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.linalg.vectors import Space

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Operator, Tangent
+from riemannjax._base import Operator, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.tridiagonal import Tridiagonal
 from riemannjax.linalg.vectors import Space

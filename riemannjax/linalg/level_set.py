@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from riemannjax._base.types import Operator
+from riemannjax._base import Operator
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import Matrix, matmul
 

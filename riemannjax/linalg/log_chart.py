@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from riemannjax._base.types import Operator
+from riemannjax._base import Operator
 from riemannjax.linalg import spectral
 from riemannjax.linalg.matrices import Square, adjoint, identity_like, matmul, sym
 

@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from riemannjax._base.types import Operator, Real, Tangent
+from riemannjax._base import Operator, Real, Tangent
 
 add = optax.tree.add
 subtract = optax.tree.sub

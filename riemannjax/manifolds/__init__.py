@@ -1,1 +1,5 @@
 """Manifolds: the interface, then one family a file. Import them from `riemannjax`."""
+
+from riemannjax.manifolds.conform import as_jit_argument, as_point, as_tangent
+from riemannjax.manifolds.manifold import Manifold, TangentSpace, point_shapes
+from riemannjax.manifolds.start import repaired

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
+from riemannjax._base import Real, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemannjax._base.types import Point, Tangent
+from riemannjax._base import Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, point_shapes
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.types import Ambient, Real
+from riemannjax._base import Ambient, Real, validate
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import Matrix, gram, matmul
 from riemannjax.linalg.orthonormal import polar, q_factor

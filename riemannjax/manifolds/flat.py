@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Real
+from riemannjax._base import Real, static, validate
 from riemannjax.linalg.independence import independent_qr
 from riemannjax.linalg.matrices import matmul, skew, sym
 from riemannjax.manifolds.array_manifold import SymmetricSpace

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Operator, Tangent
+from riemannjax._base import Operator, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import matmul
 

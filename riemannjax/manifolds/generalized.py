@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Real
+from riemannjax._base import Real, static, validate
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import adjoint, matmul
 from riemannjax.manifolds.array_manifold import as_parameter

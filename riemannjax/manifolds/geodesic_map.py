@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Point, Real, Tangent
+from riemannjax._base import Point, Real, Tangent, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 

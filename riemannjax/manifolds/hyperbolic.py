@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
+from riemannjax._base import Real, validate
 from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import arcsinhc_sqrt, cosh_sqrt, sinhc_sqrt
 from riemannjax.linalg.vectors import dot

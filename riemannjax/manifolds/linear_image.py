@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from riemannjax._base.types import Real
+from riemannjax._base import Real
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
 

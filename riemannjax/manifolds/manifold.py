@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Ambient, Operator, Point, Real, Tangent
+from riemannjax._base import Ambient, Frozen, Operator, Point, Real, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import general_metric
 

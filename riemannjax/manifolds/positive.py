@@ -5,9 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Real
+from riemannjax._base import Real, static, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.sphere import Sphere

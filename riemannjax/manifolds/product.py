@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Ambient, Operator, Point, Real, Tangent
+from riemannjax._base import Ambient, Operator, Point, Real, Tangent, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 

@@ -5,8 +5,7 @@ import abc
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Real
+from riemannjax._base import Real, static
 from riemannjax.linalg import vectors
 from riemannjax.linalg.independence import has_full_rank
 from riemannjax.linalg.matrices import gram, matmul, skew

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Real
+from riemannjax._base import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew
 from riemannjax.linalg.orthonormal import polar, polar_of_step, polish

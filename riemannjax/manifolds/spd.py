@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Real
+from riemannjax._base import Real, static, validate
 from riemannjax.linalg import spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
 from riemannjax.linalg.spectral import matrix_function

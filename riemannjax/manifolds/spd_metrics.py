@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
+from riemannjax._base import Real
 from riemannjax.linalg import log_chart, spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, identity_like, matmul, sym
 from riemannjax.linalg.orthonormal import polar

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from riemannjax._base.types import Point
+from riemannjax._base import Point
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold
 

@@ -5,8 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Operator, Real
+from riemannjax._base import Operator, Real, static
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew, sym
 from riemannjax.linalg.orthonormal import polar, polar_of_step, q_factor

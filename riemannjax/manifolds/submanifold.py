@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import Frozen, seal, static, unseal
+from riemannjax._base import Frozen, seal, static, unseal, validate
 from riemannjax.linalg import level_set, vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
+from riemannjax._base import static, validate
 from riemannjax.linalg import vectors
 from riemannjax.linalg.independence import independent_qr
 from riemannjax.linalg.matrices import gram, matmul

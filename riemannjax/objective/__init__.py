@@ -1,1 +1,4 @@
 """A cost on a manifold, with its derivatives."""
+
+from riemannjax.objective.iterate import Iterate, Pulled
+from riemannjax.objective.objective import Objective, hessian_at, iterate_at, prepared

@@ -5,9 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from riemannjax._base.types import Cost, Point, Tangent
-from riemannjax.manifolds.conform import as_point, as_tangent
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax._base import Cost, Point, Tangent
+from riemannjax.manifolds import Manifold, as_point, as_tangent
 from riemannjax.objective.objective import Objective, iterate_at
 
 

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen, seal, unseal
-from riemannjax._base.traced import Traced
-from riemannjax._base.types import Ambient, Cost, Point, Tangent
+from riemannjax._base import Ambient, Cost, Frozen, Point, Tangent, Traced, seal, unseal
 from riemannjax.linalg import vectors
 from riemannjax.objective.linearization import linearizing
 

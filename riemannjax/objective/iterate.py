@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Point, Tangent
+from riemannjax._base import Frozen, Point, Tangent
 from riemannjax.objective.linearization import Linearization
 
 

@@ -5,9 +5,7 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from riemannjax._base.pytree import Frozen, static
-from riemannjax._base.traced import Traced
-from riemannjax._base.types import Ambient, Point
+from riemannjax._base import Ambient, Frozen, Point, Traced, static
 
 
 class Linearization(Frozen):

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import Frozen
-from riemannjax._base.types import Ambient, Cost, Operator, Point, Tangent
+from riemannjax._base import Ambient, Cost, Frozen, Operator, Point, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold, TangentSpace
+from riemannjax.manifolds import Manifold, TangentSpace
 from riemannjax.objective.functions import Functions, shaped_like
 from riemannjax.objective.iterate import Iterate, Pulled
 from riemannjax.objective.linearization import Linearization
@@ -20,7 +19,8 @@ from riemannjax.objective.linearization import Linearization
 class Objective(Frozen):
     """A cost on a manifold, as a pytree. `Solver.init` and `Solver.step` take one.
 
-    The arguments are those of `riemannjax.minimize`, which describes them.
+    The arguments are those of `riemannjax.minimize`, which describes them. The field `functions` is
+    internal.
     """
 
     manifold: Manifold

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
+from riemannjax._base import Real, validate
 from riemannjax.linalg import vectors
 from riemannjax.optim import factors
 from riemannjax.optim.layout import check_prefix, layout_at_start, layout_for_update

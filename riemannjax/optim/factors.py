@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from riemannjax._base.types import Ambient, Point, Tangent
+from riemannjax._base import Ambient, Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.flat import Euclidean
 from riemannjax.manifolds.manifold import Manifold, factored

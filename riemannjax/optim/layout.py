@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax.tree_util import keystr
 
 from riemannjax._base import validate
-from riemannjax.manifolds.conform import as_point
-from riemannjax.manifolds.manifold import Manifold, point_shapes
+from riemannjax.manifolds import Manifold, as_point, point_shapes, repaired
 from riemannjax.manifolds.product import Product, is_manifold
-from riemannjax.manifolds.start import repaired
 
 #: The parameters' tree, with a manifold in place of each point and `None` in place of free parts.
 Layout: TypeAlias = Any

@@ -7,10 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real, Tangent
+from riemannjax._base import Real, Tangent, validate
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold, TangentSpace
+from riemannjax.manifolds import Manifold, TangentSpace
 from riemannjax.optim import factors
 from riemannjax.optim.carry import carry
 from riemannjax.optim.factors import per_factor, unchanged

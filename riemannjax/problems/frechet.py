@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Point
+from riemannjax._base import Point, validate
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.conform import as_point
-from riemannjax.manifolds.manifold import Manifold, point_shapes
+from riemannjax.manifolds import Manifold, as_point, point_shapes
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 

@@ -5,11 +5,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from riemannjax._base.pytree import Frozen, static
-from riemannjax._base.types import Cost, Point
+from riemannjax._base import Cost, Frozen, Point, static
 from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax.manifolds import Manifold
 from riemannjax.minimize import minimize
 
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
-from riemannjax.engine.solver import Solver
+from riemannjax.engine import Solver
 
 # The constants whose names in older pickles differ by more than an underscore.
 _RENAMED = {

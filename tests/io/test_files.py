@@ -25,7 +25,7 @@ each_format = pytest.mark.parametrize(
     ("read", "content"),
     [
         (lambda path: rj.io.read_gset(path).toarray().tolist(), GSET),
-        (lambda path: [field.tolist() for field in rj.io.read_g2o(path)], G2O),
+        (lambda path: [field.tolist() for field in vars(rj.io.read_g2o(path)).values()], G2O),
     ],
     ids=["gset", "g2o"],
 )

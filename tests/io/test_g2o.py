@@ -91,7 +91,7 @@ def test_written_edges_are_read_back(tmp_path_factory, d, poses, seed):
         edges.append((ends, rotation, shift, kappa, tau))
     graph = read(tmp_path_factory.mktemp("g2o"), "\n".join(lines))
     assert (graph.poses, graph.dimension) == (poses, d)
-    for found, expected in zip(graph, zip(*edges, strict=True), strict=True):
+    for found, expected in zip(vars(graph).values(), zip(*edges, strict=True), strict=True):
         np.testing.assert_allclose(found, np.array(expected), 1e-12, 1e-14, strict=True)
 
 

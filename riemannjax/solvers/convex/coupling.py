@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Tangent
+from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import when
-from riemannjax.objective.iterate import Iterate
+from riemannjax.linalg import vectors, when
+from riemannjax.objective import Iterate
 
 
 class Located(NamedTuple):

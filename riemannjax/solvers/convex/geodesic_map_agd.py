@@ -5,25 +5,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.engine.state import State, Step, evaluations
-from riemannjax.engine.stopping import Patience
+from riemannjax._base import Real, validate
+from riemannjax.engine import Patience, State, Step, evaluations
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold
 from riemannjax.manifolds.geodesic_map import GeodesicMap
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
-from riemannjax.solvers.convex import step_sizes
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers.convex import mapped_ball, step_sizes
 from riemannjax.solvers.convex.coupling import couple
-from riemannjax.solvers.convex.mapped_ball import (
-    InMappedBall,
-    Memory,
-    centred,
-    dual_step,
-    kind_of_step,
-    without_momentum,
-)
+from riemannjax.solvers.convex.mapped_ball import InMappedBall, Memory
 from riemannjax.solvers.convex.printed_geodesic_map_agd import PrintedGeodesicMapAGD
 from riemannjax.solvers.published import Published
 
@@ -95,10 +85,10 @@ class GeodesicMapAGD(InMappedBall, Published, printed=PrintedGeodesicMapAGD):
         zero = jnp.zeros_like(start.value)
         step_size = step_sizes.first(objective, start)
         if self.radius is not None:
-            return centred(start, zero + self.radius, step_size)
+            return mapped_ball.centred(start, zero + self.radius, step_size)
         widest = _widest(GeodesicMap(objective.manifold, start.x))
         radius = jnp.minimum(objective.manifold.typical_distance(start.x) / 2, widest)
-        return centred(start, radius, step_size)
+        return mapped_ball.centred(start, radius, step_size)
 
     def advance(self, objective: Objective, state: State) -> Step:
         """(13) with γₙ = γₚ = 1. Where (12) would call for a search, a restart takes its place."""
@@ -121,22 +111,28 @@ class GeodesicMapAGD(InMappedBall, Published, printed=PrintedGeodesicMapAGD):
         strain = jnp.where(coupled.finite & (descends | ~fresh), strain, jnp.maximum(strain, 4))
         accepted = coupled.finite & (strain <= 1) & descends
 
-        moved = dual_step(memory, new, gain, gain)
+        moved = mapped_ball.dual_step(memory, new, gain, gain)
         # Against a constraint z̃ must lie outside. How far measures the progress since the restart.
         outside = ball.norm(moved.dual) > (4 if self._constrained else 1) * ball.radius
         spent = (coupled.slope > margin) | (new.iterate.grad_norm < _ENOUGH * memory.first_norm)
         restarts = jnp.where(accepted, outside | spent, ~coupled.finite | (strain <= 1))
         current = vectors.select(accepted, new, old)
         if self._constrained:
-            anew = without_momentum(memory, current)
+            anew = mapped_ball.without_momentum(memory, current)
         else:
             wider = jnp.minimum(2 * memory.radius, _widest(chart))
             radius = jnp.where(accepted & outside, wider, memory.radius)
-            anew = centred(current.iterate, radius, step_size)
+            anew = mapped_ball.centred(current.iterate, radius, step_size)
         following = vectors.select(restarts, anew, vectors.select(accepted, moved, memory))
         following = following._replace(step_size=step_sizes.following(step_size, strain))
         work = evaluations(coupled.evaluations)
-        return Step(new.iterate, following, work, kind_of_step(memory, accepted), ~coupled.finite)
+        return Step(
+            new.iterate,
+            following,
+            work,
+            mapped_ball.kind_of_step(memory, accepted),
+            ~coupled.finite,
+        )
 
 
 def _widest(chart: GeodesicMap) -> Array:

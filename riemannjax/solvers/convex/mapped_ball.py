@@ -6,16 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Point, Real, Tangent
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Stats, StepKind, evaluations
+from riemannjax._base import Point, Real, Tangent, static
+from riemannjax.engine import Solver, State, Stats, StepKind, evaluations, setting
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold
 from riemannjax.manifolds.geodesic_map import GeodesicMap, constant_curvature
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.convex.coupling import Ball, Located
 from riemannjax.solvers.convex.penalty import penalized
 

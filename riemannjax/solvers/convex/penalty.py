@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from riemannjax._base.types import Point
+from riemannjax._base import Point
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import Manifold
+from riemannjax.objective import Objective
 
 
 def _penalty(x: Point, manifold: Manifold, anchor: Point, weight: Array) -> Array:

@@ -5,25 +5,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Stats, Step, evaluations
-from riemannjax.engine.stopping import Patience
+from riemannjax._base import Real, validate
+from riemannjax.engine import Patience, State, Stats, Step, evaluations, setting
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold
 from riemannjax.manifolds.geodesic_map import constant_curvature, distortion, tan_ratio
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers.convex import mapped_ball
 from riemannjax.solvers.convex.coupling import binary_search
-from riemannjax.solvers.convex.mapped_ball import (
-    InMappedBall,
-    Memory,
-    centred,
-    dual_step,
-    kind_of_step,
-    without_momentum,
-)
+from riemannjax.solvers.convex.mapped_ball import InMappedBall, Memory
 
 
 class PrintedGeodesicMapAGD(InMappedBall):
@@ -59,7 +49,7 @@ class PrintedGeodesicMapAGD(InMappedBall):
 
     def init_memory(self, objective: Objective, start: Iterate) -> Memory:
         zero = jnp.zeros_like(start.value)
-        return centred(start, zero + self.radius, zero + 1)
+        return mapped_ball.centred(start, zero + self.radius, zero + 1)
 
     def advance(self, objective: Objective, state: State) -> Step:
         chart, ball, old = self._flattened(objective, state)
@@ -80,8 +70,8 @@ class PrintedGeodesicMapAGD(InMappedBall):
             active=state.running,
         )
         finite = coupled.finite
-        moved = dual_step(memory, coupled.new, gain / downhill, gain)
-        fresh = without_momentum(memory, old)._replace(step_size=memory.step_size / 2)
+        moved = mapped_ball.dual_step(memory, coupled.new, gain / downhill, gain)
+        fresh = mapped_ball.without_momentum(memory, old)._replace(step_size=memory.step_size / 2)
         work = evaluations(coupled.evaluations) + Stats(inner_limit_hits=finite & ~found)
-        kind = kind_of_step(memory, finite)
+        kind = mapped_ball.kind_of_step(memory, finite)
         return Step(coupled.new.iterate, vectors.select(finite, moved, fresh), work, kind, ~finite)

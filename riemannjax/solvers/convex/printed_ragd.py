@@ -8,18 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import seal, unseal
-from riemannjax._base.types import Point, Real, Tangent
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Stats, Step, StepKind, evaluations
-from riemannjax.engine.stopping import Patience
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import when
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Point, Real, Tangent, seal, unseal, validate
+from riemannjax.engine import Patience, Solver, State, Stats, Step, StepKind, evaluations, setting
+from riemannjax.linalg import vectors, when
+from riemannjax.manifolds import Manifold
+from riemannjax.objective import Iterate, Objective
 
 Schedule = Callable[[Array], Real]
 
@@ -67,9 +60,8 @@ class PrintedRAGD(Solver):
         }
         for name, default in theorem_11.items():
             given = unseal(getattr(self, name))
-            value = (
-                seal(given) if callable(given) else validate.real(f"RAGD: {name}", given, above=0)
-            )
+            label = f"RAGD: {name}"
+            value = seal(given) if callable(given) else validate.real(label, given, above=0)
             self._set(**{name: default if value is None else value})
 
     def _schedules(self, index: Any) -> list[Any]:
@@ -104,9 +96,8 @@ class PrintedRAGD(Solver):
         step_size, shrinkage = (
             jnp.asarray(value, state.value.dtype) for value in self._schedules(state.stats.steps)
         )
-        outcome = nesterov_step(
-            objective, state, memory.step_size * step_size, self.strong_convexity
-        )
+        step_size *= memory.step_size
+        outcome = nesterov_step(objective, state, step_size, self.strong_convexity)
         aim = objective.manifold.exp(outcome.lookahead.x, outcome.to_aim)
         finite = outcome.lookahead.finite & outcome.trial.finite
         memory = vectors.select(

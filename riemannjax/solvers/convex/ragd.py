@@ -5,22 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
-from riemannjax.engine import roundoff
-from riemannjax.engine.state import State, Step
-from riemannjax.engine.stopping import Patience
+from riemannjax._base import Real
+from riemannjax.engine import Patience, State, Step, roundoff
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
-from riemannjax.solvers.convex import step_sizes
-from riemannjax.solvers.convex.printed_ragd import (
-    Memory,
-    PrintedRAGD,
-    Schedule,
-    kind_of_step,
-    nesterov_step,
-    require_geodesics,
-)
+from riemannjax.objective import Iterate, Objective
+from riemannjax.solvers.convex import printed_ragd, step_sizes
+from riemannjax.solvers.convex.printed_ragd import Memory, PrintedRAGD, Schedule, nesterov_step
 from riemannjax.solvers.published import Published
 
 
@@ -74,7 +64,7 @@ class RAGD(Published, printed=PrintedRAGD):
         )
 
     def init_memory(self, objective: Objective, start: Iterate) -> Memory:
-        require_geodesics(objective.manifold, start.x)
+        printed_ragd.require_geodesics(objective.manifold, start.x)
         weight = jnp.zeros_like(start.value)
         return Memory(start.x, weight, step_sizes.first(objective, start), jnp.bool_(False))
 
@@ -108,7 +98,9 @@ class RAGD(Published, printed=PrintedRAGD):
         fresh = Memory(x, jnp.zeros_like(weight), step_size, jnp.bool_(False))
         memory = vectors.select(accepted, moved, memory._replace(step_size=step_size))
         memory = vectors.select(restarts, fresh, memory)
-        return Step(trial, memory, work, kind_of_step(state, accepted), ~lookahead.finite)
+        return Step(
+            trial, memory, work, printed_ragd.kind_of_step(state, accepted), ~lookahead.finite
+        )
 
 
 def _change(objective: Objective, state: State, old: Iterate, new: Iterate) -> tuple[Array, Array]:

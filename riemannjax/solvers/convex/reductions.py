@@ -12,20 +12,24 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import seal, unseal
-from riemannjax._base.types import Point, Real
+from riemannjax._base import Point, Real, seal, unseal, validate
+from riemannjax.engine import (
+    Patience,
+    Solver,
+    State,
+    Stats,
+    Status,
+    Step,
+    StepKind,
+    evaluations,
+    setting,
+)
 from riemannjax.engine.method import Method
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Stats, Status, Step, StepKind, evaluations
 from riemannjax.engine.stepping import first_state, take_step
-from riemannjax.engine.stopping import Patience
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold
 from riemannjax.manifolds.geodesic_map import tan_ratio
-from riemannjax.manifolds.manifold import Manifold
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.convex.penalty import penalized
 from riemannjax.solvers.convex.printed_geodesic_map_agd import PrintedGeodesicMapAGD

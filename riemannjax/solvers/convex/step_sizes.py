@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 
 # Slow, since momentum amplifies whatever a step that is too long leaves behind.
 _GROWTH = 1.1

@@ -5,13 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Tangent
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Step, StepKind
+from riemannjax._base import Tangent
+from riemannjax.engine import Solver, State, Step, StepKind
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent import moves
 
 

@@ -5,14 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Step, StepKind, evaluations
+from riemannjax._base import Real, validate
+from riemannjax.engine import Solver, State, Step, StepKind, evaluations, setting
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent import moves
 
 

@@ -6,15 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Tangent
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Step, StepKind
+from riemannjax._base import Tangent, static, validate
+from riemannjax.engine import Solver, State, Step, StepKind
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent import moves
 
 

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.state import State, Stats, Step, StepKind, evaluations
+from riemannjax._base import Tangent
+from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent.line_search import Sample, wolfe_search
 
 

@@ -5,11 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
-from riemannjax.engine.state import State, Step
+from riemannjax._base import Real
+from riemannjax.engine import State, Step
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.newton import model_based
 from riemannjax.solvers.newton.cubic_step import Attempt, CubicSteps, Demands, Memory, model_unit
 from riemannjax.solvers.newton.model_based import ACCEPTANCE

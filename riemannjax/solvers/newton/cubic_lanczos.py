@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Tangent
+from riemannjax._base import Tangent
 from riemannjax.linalg import vectors
 from riemannjax.linalg.lanczos import Recurrence
 from riemannjax.linalg.tridiagonal import Tridiagonal

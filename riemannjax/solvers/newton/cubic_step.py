@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax.engine.state import State, Stats, Step
+from riemannjax._base import static, validate
+from riemannjax.engine import State, Stats, Step
 from riemannjax.linalg import vectors
 from riemannjax.linalg.curvature import find_negative_curvature
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.objective import Objective, hessian_at
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Objective, hessian_at
 from riemannjax.solvers.newton import cubic_model, model_based
 from riemannjax.solvers.newton.cubic_lanczos import lanczos
 from riemannjax.solvers.newton.cubic_model import CubicModel, CubicStep

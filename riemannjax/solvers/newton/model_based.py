@@ -7,21 +7,22 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.pytree import static
-from riemannjax._base.types import Operator, Real, Tangent
-from riemannjax.engine import roundoff
+from riemannjax._base import Operator, Real, Tangent, static, validate
+from riemannjax.engine import (
+    Patience,
+    Solver,
+    State,
+    Stats,
+    StepKind,
+    evaluations,
+    roundoff,
+    setting,
+)
 from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State, Stats, StepKind, evaluations
-from riemannjax.engine.stopping import Patience
-from riemannjax.linalg import vectors
+from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.linalg.decrement import SMALL_DIMENSION
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective
 
 #: A step is accepted if it achieves this share of the decrease that the model promised.
 ACCEPTANCE = 0.1

@@ -4,13 +4,10 @@ manifolds"."""
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Step
+from riemannjax._base import Real, validate
+from riemannjax.engine import State, Step, setting
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.newton.cubic_step import CubicSteps, Demands, Memory, model_unit
 
 

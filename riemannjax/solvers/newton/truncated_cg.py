@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Operator, Tangent
-from riemannjax.linalg import vectors
-from riemannjax.linalg.vectors import Space
+from riemannjax._base import Operator, Tangent
+from riemannjax.linalg import Space, vectors
 
 
 class TruncatedStep(NamedTuple):

@@ -6,14 +6,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Operator, Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Step
+from riemannjax._base import Operator, Real
+from riemannjax.engine import State, Step, setting
 from riemannjax.linalg import vectors
 from riemannjax.linalg.curvature import find_negative_curvature
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective, hessian_at
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.solvers.newton import model_based
 from riemannjax.solvers.newton.model_based import ACCEPTANCE, ModelBased
 from riemannjax.solvers.newton.truncated_cg import TruncatedStep, truncated_cg

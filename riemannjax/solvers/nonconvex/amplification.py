@@ -7,9 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Operator, Tangent
-from riemannjax.linalg import vectors
-from riemannjax.linalg.vectors import Space
+from riemannjax._base import Operator, Tangent
+from riemannjax.linalg import Space, vectors
 
 # A random unit vector has a component below this over √dim with about this probability.
 _MISS_PROBABILITY = 1e-4

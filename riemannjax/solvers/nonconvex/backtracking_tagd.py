@@ -5,13 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Step, StepKind
-from riemannjax.engine.stopping import Patience
+from riemannjax._base import Real
+from riemannjax.engine import Patience, State, Step, StepKind, setting
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex import constants, formulas, printed_tagd
 from riemannjax.solvers.nonconvex.printed_backtracking_tagd import PrintedBacktrackingTAGD
 from riemannjax.solvers.nonconvex.tangent_steps import Exit

@@ -6,14 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State
-from riemannjax.engine.stopping import Patience
+from riemannjax._base import Real, validate
+from riemannjax.engine import Patience, Solver, State, setting
 from riemannjax.linalg import vectors
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Objective
 from riemannjax.solvers.nonconvex import formulas
 from riemannjax.solvers.nonconvex.perturbation import Perturbed
 

@@ -5,13 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Real, Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.state import State, Stats, Step, StepKind, evaluations
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Real, Tangent
+from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Objective
 from riemannjax.solvers.nonconvex.amplification import amplify
 
 

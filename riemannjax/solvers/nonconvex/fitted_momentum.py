@@ -12,9 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Tangent
-from riemannjax.linalg import vectors
-from riemannjax.linalg.vectors import Space
+from riemannjax._base import Tangent
+from riemannjax.linalg import Space, vectors
 from riemannjax.solvers.nonconvex.tangent_steps import Pullback, share_to_boundary
 
 # Probing past the expected minimum makes the interpolation damp old errors, not amplify them.

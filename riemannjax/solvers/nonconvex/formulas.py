@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import validate
-from riemannjax._base.types import Real
-from riemannjax.manifolds.manifold import Manifold
+from riemannjax._base import Real, validate
+from riemannjax.manifolds import Manifold
 
 
 def pullback_constants(

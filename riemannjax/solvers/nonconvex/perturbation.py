@@ -4,15 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Point, Real, Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.settings import setting
-from riemannjax.engine.solver import Solver
-from riemannjax.engine.state import State
+from riemannjax._base import Point, Real, Tangent
+from riemannjax.engine import Solver, State, roundoff, setting
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.manifold import Manifold, TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.manifolds import Manifold, TangentSpace
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex.tangent_steps import Trail
 
 

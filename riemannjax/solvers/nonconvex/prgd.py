@@ -5,10 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
-from riemannjax.engine.state import State, Step, only_if
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Real
+from riemannjax.engine import State, Step, only_if
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent.gradient_descent import searched_gradient_step
 from riemannjax.solvers.nonconvex import escape
 from riemannjax.solvers.nonconvex.perturbation import Perturbed

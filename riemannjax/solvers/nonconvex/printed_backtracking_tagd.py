@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real
-from riemannjax.engine import roundoff
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Step, StepKind, only_if
+from riemannjax._base import Real
+from riemannjax.engine import State, Step, StepKind, only_if, roundoff, setting
 from riemannjax.linalg import vectors
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex import constants, formulas, printed_tagd
 from riemannjax.solvers.nonconvex.constants import WithConstants
 from riemannjax.solvers.nonconvex.tangent_steps import Exit

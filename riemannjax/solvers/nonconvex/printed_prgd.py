@@ -6,15 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Real, Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.state import State, Stats, Step, StepKind, evaluations
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.linalg.vectors import Space
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Real, Tangent
+from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
+from riemannjax.linalg import Space, first_that_holds, vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex import constants, formulas, perturbation
 from riemannjax.solvers.nonconvex.constants import WithPerturbations
 from riemannjax.solvers.nonconvex.tangent_steps import Pullback, Trail, share_to_boundary

@@ -7,15 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real, Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.settings import setting
-from riemannjax.engine.state import State, Stats, Step, StepKind, evaluations
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate, Pulled
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Real, Tangent
+from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff, setting
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, Pulled
 from riemannjax.solvers.nonconvex import constants, formulas, perturbation
 from riemannjax.solvers.nonconvex.constants import WithConstants, WithPerturbations
 from riemannjax.solvers.nonconvex.formulas import TAGDParameters

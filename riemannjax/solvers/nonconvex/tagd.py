@@ -5,15 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base.types import Real, Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.state import State, Step, StepKind, evaluations, only_if
-from riemannjax.engine.stopping import Patience
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds
-from riemannjax.manifolds.manifold import TangentSpace
-from riemannjax.objective.iterate import Iterate, Pulled
-from riemannjax.objective.objective import Objective
+from riemannjax._base import Real, Tangent
+from riemannjax.engine import Patience, State, Step, StepKind, evaluations, only_if, roundoff
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, Pulled
 from riemannjax.solvers.nonconvex import escape
 from riemannjax.solvers.nonconvex.fitted_momentum import fitted_momentum_steps
 from riemannjax.solvers.nonconvex.perturbation import Perturbed

@@ -7,11 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base.types import Tangent
-from riemannjax.linalg import vectors
-from riemannjax.linalg.loops import first_that_holds, when
-from riemannjax.linalg.vectors import Space
-from riemannjax.objective.iterate import Pulled
+from riemannjax._base import Tangent
+from riemannjax.linalg import Space, first_that_holds, vectors, when
+from riemannjax.objective import Pulled
 
 Pullback = Callable[[Tangent], Pulled]
 

@@ -1,0 +1,122 @@
+"""What earlier releases stored still opens, and programs written for them still run.
+
+Each release's own code comes from git, and writes the data.
+"""
+
+import io
+import pickle
+import re
+import subprocess
+import sys
+import tarfile
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from manifold_cases import CASES
+from releases import old_program
+from releases.old_program import SOLVERS, X0
+from support import ROOT, assert_close, key, user_environment
+
+import riemannjax as rj
+
+pytestmark = pytest.mark.slow
+
+RELEASES = ["0416fde"]
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    """A folder with that commit's files."""
+    archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"needs a git checkout that has commit {request.param}")
+    folder = tmp_path_factory.mktemp(request.param)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def stored(release, tmp_path_factory):
+    """A folder with what `old_program` stored when it ran on that release."""
+    folder = tmp_path_factory.mktemp("stored")
+    program = f"""
+import sys
+sys.path[:0] = {[str(path) for path in (release, release / "tests", ROOT / "tests")]}
+import riemannjax, manifold_cases, releases.old_program
+assert riemannjax.__file__.startswith(sys.path[0])
+manifolds = {{name: case.build() for name, case in manifold_cases.CASES.items()}}
+releases.old_program.store({str(folder)!r}, manifolds)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+    return folder
+
+
+def load(folder, name):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def assert_same(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_stored_solve_opens_and_resumes(stored, name):
+    (solver, half), (built, tol) = load(stored, name), SOLVERS[name]
+    assert solver == built
+    assert "MAX_STEPS" in repr(half) and half.history.value[-1] == half.value
+
+    template = solver.init(old_program.objective(), X0, key=key(), tol=tol)
+    assert_same(ocp.StandardCheckpointer().restore(stored / name, template), half.state)
+
+    whole = old_program.solve(solver, half.state).raise_if_failed()
+    assert whole.stats.steps > old_program.STEPS
+    assert_close(whole.x, [1.0, 0, 0], 2e-3)
+
+
+def test_pickled_manifolds_open(stored):
+    manifolds = load(stored, "manifolds")
+    assert len(manifolds) > 30
+    for name, manifold in manifolds.items():
+        assert_same(manifold, CASES[name].build())
+
+
+def test_other_pickles_open(stored):
+    found, expected = load(stored, "others"), old_program.other_things()
+    for name in ("subclass", "objective", "problem", "parameters"):
+        assert_same(found[name], expected[name])
+    assert found["subclass"].default_max_steps == 7
+    assert found["names"].items() <= expected["names"].items()
+    assert found["optimizers"] == expected["optimizers"]
+    assert found["functions"].func is rj.minimize
+    assert rj.Verdict(found["certificate"].verdict).name == "SADDLE"
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def run_as_a_user(folder, *arguments):
+    environment = user_environment() | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True)
+
+
+def test_the_manual_of_a_release_runs(release, tmp_path):
+    """Today's pages have their own test, which answers for any old page that one extends."""
+    today = [code_of(page) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
+    for page in [release / "README.md", *release.glob("docs/*.md")]:
+        if not any(code.startswith(code_of(page)) for code in today):
+            run_as_a_user(tmp_path, "-c", code_of(page))
+
+
+def test_the_examples_of_a_release_run(release, tmp_path):
+    """An example that has not changed since has its own test."""
+    scripts = [path for path in release.glob("examples/*.py") if "__main__" in path.read_text()]
+    assert len(scripts) >= 6
+    for old in scripts:
+        new = ROOT / "examples" / old.name
+        if not new.exists() or new.read_text() != old.read_text():
+            run_as_a_user(tmp_path, old, *(["--epochs", "5"] if old.stem == "wordnet" else []))
