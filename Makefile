@@ -22,7 +22,7 @@ test-versions:
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEW_PYTHON) PINS="--upgrade jax jaxlib"
 
 docs: $(VENV)/.dev
-	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api riemannjax
+	$(BIN)/python docs/site/build.py
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/compare.py
