@@ -41,7 +41,8 @@ def run_all(paths, folder):
         os.environ.pop(name, None)
     folder.mkdir(parents=True, exist_ok=True)
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda path: run(path, folder), paths))
+        # The later ones take longer, and should not be left to run alone.
+        list(pool.map(lambda path: run(path, folder), reversed(paths)))
 
 
 def as_markdown(path, folder):
