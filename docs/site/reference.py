@@ -26,6 +26,7 @@ PAGES = {
     "Single steps": "Objective State Step",
 }
 FAMILIES = (rj.Solver, rj.Manifold)
+MODULES = {name: getattr(rj, name) for name in rj.__all__ if inspect.ismodule(getattr(rj, name))}
 #: Classes that users receive, but cannot import.
 UNEXPORTED = {"History": typing.get_args(typing.get_type_hints(rj.Solution)["history"])[0]}
 
@@ -42,7 +43,7 @@ def directive(kind, head, body="", options=()):
 
 def entries(section):
     """The names and the text of each entry in a section such as `Args:`."""
-    for entry in re.split(r"\n(?=\S)", inspect.cleandoc("\n" + section)):
+    for entry in re.split(r"\n(?=[\w*][\w*, ]*: )", inspect.cleandoc("\n" + section)):
         names, text = re.fullmatch(r"(?:([\w*, ]+): )?(.*)", " ".join(entry.split())).groups()
         yield tuple(names.split(", ")) if names else (), text
 
@@ -71,7 +72,8 @@ def signature(function):
     text = re.sub(r"<class '(\w+)'>", r"\1", str(inspect.Signature(plain)))
     text = re.sub(r"<function .*?>|<factory>", "...", text)
     result = getattr(full.return_annotation, "__name__", full.return_annotation)
-    return f"{text} -> {result}" if result in rj.__all__ else text
+    is_public = any(result in module.__all__ for module in (rj, *MODULES.values()))
+    return f"{text} -> {result}" if is_public else text
 
 
 def head_of(cls):
@@ -183,9 +185,8 @@ def page(title, module, names):
 def pages():
     """The text of each page, by its file's stem."""
     exported = {name: getattr(rj, name) for name in sorted(rj.__all__, key=str.lower)}
-    modules = {name: value for name, value in exported.items() if inspect.ismodule(value)}
     classes = {name: value for name, value in exported.items() if inspect.isclass(value)}
-    written, placed = {}, set(modules)
+    written, placed = {}, set(MODULES)
     for title, listed in PAGES.items():
         names = listed.split()
         heads = tuple(head for head in FAMILIES if head.__name__ in names)
@@ -194,6 +195,6 @@ def pages():
         placed.update(names)
     if missing := sorted(set(exported) - placed):
         sys.exit(f"Give these names a page, in PAGES of {__file__}: {', '.join(missing)}.")
-    for name, module in modules.items():
+    for name, module in MODULES.items():
         written[name] = page(module.__name__, module, module.__all__)
     return written
