@@ -30,7 +30,6 @@ _MOVED = {
     "solvers.state": ["engine.state"],
     "solvers.tagd": ["solvers.nonconvex.tagd"],
     "solvers.trust_regions": ["solvers.newton.trust_regions"],
-    "theory": ["solvers.nonconvex.formulas"],
 }
 
 

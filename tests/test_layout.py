@@ -14,13 +14,13 @@ PACKAGE = ROOT / "riemannjax"
 #: A module may import from its own place and from the rows below it.
 ORDER = [
     {"__init__"},
-    {"problems", "io", "plot", "theory", "old_paths"},
+    {"problems", "io", "plot", "old_paths"},
     {"multistart"},
     {"minimize"},
     {"optim", "checks"},
     {"solvers.newton", "solvers.nonconvex", "solvers.convex"},
     {"solvers.descent", "solvers"},
-    {"engine"},
+    {"engine", "theory"},
     {"objective"},
     {"manifolds"},
     {"linalg"},
@@ -91,11 +91,8 @@ def test_a_private_name_stays_in_its_file_or_class():
             if isinstance(node, ast.ImportFrom):
                 strays += [f"{module}: {a.name}" for a in node.names if is_private(a.name)]
             elif isinstance(node, ast.Attribute) and is_private(node.attr):
-                inherited = ast.unparse(getattr(node.value, "func", node.value)) in (
-                    "self",
-                    "cls",
-                    "super",
-                )
+                owner = ast.unparse(getattr(node.value, "func", node.value))
+                inherited = owner in ("self", "cls", "super")
                 strays += [] if inherited or node.attr in own else [f"{module}: {node.attr}"]
     assert strays == []
 

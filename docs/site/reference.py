@@ -116,6 +116,7 @@ def fields(cls, texts):
     for name in names:
         group = next((group for group in texts if name in group), (name,))
         internal = cls is rj.State and f"`{name}`" not in cls.__doc__
+        internal |= cls is rj.Objective and name == "functions"
         if name.startswith("_") or name != group[0]:
             continue
         if group not in texts and (name in settings or internal):

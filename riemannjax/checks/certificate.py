@@ -9,18 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import (
-    Ambient,
-    Cost,
-    Frozen,
-    Operator,
-    Point,
-    Real,
-    Tangent,
-    describe,
-    full_precision_products,
-    validate,
-)
+from riemannjax._base import Frozen, describe, full_precision_products, validate
+from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.engine import optimality, probing, roundoff
 from riemannjax.engine.optimality import Doubt, Finding
 from riemannjax.linalg import curvature, first_that_holds, vectors

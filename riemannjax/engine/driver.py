@@ -15,6 +15,7 @@ from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.solution import Solution
 from riemannjax.engine.start import Start
 from riemannjax.engine.state import Status
+from riemannjax.manifolds import as_point
 
 
 @functools.partial(jax.jit, static_argnames=("entries", "progress"))
@@ -30,14 +31,14 @@ def solve(
 def _solve(
     method: Method, start: Start, max_steps: Array, entries: int, progress: bool
 ) -> Solution:
-    x = start.point(method.objective.manifold)
+    x = as_point(method.objective.manifold, start.x, "x0")
     method = method.prepared(x)
     # The loop is never differentiated: derivatives come from the optimality of its result.
-    frozen, start = lax.stop_gradient((method, start))
+    frozen, start, x = lax.stop_gradient((method, start, x))
     frozen = frozen.keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     bar = ProgressBar(type(method.solver).__name__) if progress else None
-    state, history = run(frozen, start.first_state(frozen), max_steps, entries, bar)
+    state, history = run(frozen, start.first_state(frozen, x), max_steps, entries, bar)
 
     unfinished = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
     status = jnp.where(state.running, unfinished, state.status)

@@ -20,6 +20,7 @@ class History(Frozen):
     Entries after the last step hold NaN, −1 for the counts, and `StepKind.NONE`.
 
     Attributes:
+        value, grad_norm: the cost and the norm of its gradient.
         cost_evals, grad_evals, hvp_evals: running totals.
         kind: the `StepKind` of the step that led to each entry.
     """

@@ -13,6 +13,7 @@ from riemannjax.engine.settings import checked_settings
 from riemannjax.engine.start import Start, checked_start
 from riemannjax.engine.state import State, Step
 from riemannjax.engine.stepping import take_step
+from riemannjax.manifolds import as_point
 from riemannjax.objective import Iterate, Objective
 
 
@@ -34,6 +35,7 @@ class Solver(Hooks, abc.ABC):
     non-finite points are the same for all methods, and are done here.
     """
 
+    #: The `max_steps` of a solve that gives none.
     default_max_steps: ClassVar[int] = 10_000
     takes_preconditioner: ClassVar[bool] = False
 
@@ -76,8 +78,9 @@ class Solver(Hooks, abc.ABC):
 @jax.jit
 @full_precision_products()
 def _init(method: Method, start: Start) -> State:
-    method = method.prepared(start.point(method.objective.manifold))
-    return review(method, start.first_state(method))
+    x = as_point(method.objective.manifold, start.x, "x0")
+    method = method.prepared(x)
+    return review(method, start.first_state(method, x))
 
 
 @jax.jit

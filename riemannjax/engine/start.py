@@ -9,7 +9,7 @@ from riemannjax.engine.method import Method
 from riemannjax.engine.resumption import resume
 from riemannjax.engine.state import State
 from riemannjax.engine.stepping import first_state
-from riemannjax.manifolds import Manifold, as_jit_argument, as_point
+from riemannjax.manifolds import as_jit_argument
 from riemannjax.objective import Objective
 
 
@@ -18,11 +18,8 @@ class Fresh(NamedTuple):
     key: Array | None
     tol: Real | None
 
-    def point(self, manifold: Manifold) -> Point:
-        return as_point(manifold, self.x, "x0")
-
-    def first_state(self, method: Method) -> State:
-        return first_state(method, self.point(method.objective.manifold), self.key, self.tol)
+    def first_state(self, method: Method, x: Point) -> State:
+        return first_state(method, x, self.key, self.tol)
 
 
 class Resumed(NamedTuple):
@@ -33,13 +30,11 @@ class Resumed(NamedTuple):
     def x(self) -> Point:
         return self.state.x
 
-    def point(self, manifold: Manifold) -> Point:
-        return as_point(manifold, self.x, "x0")
-
-    def first_state(self, method: Method) -> State:
+    def first_state(self, method: Method, x: Point) -> State:
         return resume(method, self.state, self.tol)
 
 
+#: Its `first_state` takes x as `as_point` returns it.
 Start = Fresh | Resumed
 
 

@@ -38,11 +38,13 @@ class StepKind(enum.IntEnum):
     NONE = 0
     #: A trial point was turned down.
     REJECTED = 1
+    #: A step along the negative gradient.
     GRADIENT = 2
     #: A step with momentum, a conjugate direction or a quasi-Newton direction.
     ACCELERATED = 3
     #: The minimizer of a model built on the Hessian.
     NEWTON = 4
+    #: A step along a direction in which the cost curves down.
     NEGATIVE_CURVATURE = 5
     #: A random perturbation and the steps after it, which together left a saddle.
     PERTURBATION = 6
@@ -81,7 +83,9 @@ class Step(NamedTuple):
 
     #: The point that the step arrived at. It is dropped if rejected or not finite.
     trial: Iterate
+    #: The next step's `state.memory`.
     memory: Any
+    #: The evaluations that the step took.
     work: Stats
     #: A `StepKind`. x stays where it is under `NONE` and `REJECTED`.
     kind: Array | int

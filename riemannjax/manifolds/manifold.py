@@ -160,7 +160,7 @@ class Manifold(Frozen, abc.ABC):
         return self.to_tangent(x, covector)
 
     # Hooks for this package's manifolds. The underscores keep clear of the names in users'
-    # subclasses. Other modules reach them through `TangentSpace` and the functions after it.
+    # subclasses. Other modules reach them through `TangentSpace` and `point_shapes`.
 
     def _point_shapes(self) -> Any:
         return jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
@@ -191,9 +191,6 @@ class Manifold(Frozen, abc.ABC):
         """`dual_to_tangent`, up to a normal part that `inner` with a tangent vector ignores."""
         ambient_metric = not (self._defines("inner") or self._defines("dual_to_tangent"))
         return covector if ambient_metric else self.dual_to_tangent(x, covector)
-
-    def _factored(self) -> "Manifold":
-        return self
 
     def _whiten(self, x: Point, v: Tangent) -> Tangent:
         """Arrays, linear in v, whose Euclidean length is the length of v.
@@ -242,11 +239,6 @@ class TangentSpace(vectors.Space):
 def point_shapes(manifold: Manifold) -> Any:
     """The structure of a point, with the shape and default dtype of each array."""
     return manifold._point_shapes()
-
-
-def factored(manifold: Manifold) -> Manifold:
-    """The same manifold as a `Power` or a `Product`, if it is one."""
-    return manifold._factored()
 
 
 def standard_normal(key: Array, like: Any) -> Any:

@@ -105,7 +105,7 @@ class Definite(ArrayManifold):
         return self._metric.squared_dist(x, y)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Parallel transport along the geodesic; for Bures–Wasserstein, a projection."""
+        """Parallel transport along the geodesic; on `SPD` with Bures–Wasserstein, a projection."""
         return self._metric.transport(x, y, v)
 
     def acceleration(self, x: Array, v: Array) -> Array:

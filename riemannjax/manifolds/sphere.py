@@ -11,7 +11,6 @@ from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
 from riemannjax.manifolds.linear_image import LinearImage
-from riemannjax.manifolds.product import Power
 
 
 def _dots(u: Array, v: Array) -> Array:
@@ -142,9 +141,6 @@ class Oblique(UnitRows):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.n, self.p
-
-    def _factored(self) -> Power:
-        return Power(Sphere(self.p, field=self.field, retraction=self.retraction), self.n)
 
 
 class ComplexCircle(LinearImage):

@@ -53,9 +53,9 @@ class Objective(Frozen):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Older pickles hold the functions in a dict, and the data beside it."""
-        functions = fields.get("functions") or Functions(fields["_args"], **fields["_functions"])
-        own = {name: value for name, value in fields.items() if name not in ("_args", "_functions")}
-        self._set(**own | {"functions": functions})
+        if "_functions" in fields:
+            fields["functions"] = Functions(fields.pop("_args"), **fields.pop("_functions"))
+        self._set(**fields)
 
     def value(self, x: Point) -> Array:
         """The cost at x, in the precision of x."""

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from riemannjax._base import Ambient, Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.flat import Euclidean
-from riemannjax.manifolds.manifold import Manifold, factored
+from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Power, Product
+from riemannjax.manifolds.sphere import Oblique, Sphere
 from riemannjax.objective import derivatives
 from riemannjax.optim.layout import Layout, is_entry
 
@@ -27,7 +28,9 @@ def per_factor(curved: Callable[..., Any], free: Callable[..., Any]) -> Callable
     def visit(manifold: Manifold | None, *parts: Any) -> Any:
         if manifold is None or isinstance(manifold, Euclidean):
             return jax.tree.map(free, *parts)
-        manifold = factored(manifold)
+        if isinstance(manifold, Oblique):
+            row = Sphere(manifold.p, field=manifold.field, retraction=manifold.retraction)
+            manifold = Power(row, manifold.n)
         if isinstance(manifold, Product):
             return apply(manifold.tree, *parts)
         if isinstance(manifold, Power):

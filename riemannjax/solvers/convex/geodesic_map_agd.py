@@ -125,14 +125,8 @@ class GeodesicMapAGD(InMappedBall, Published, printed=PrintedGeodesicMapAGD):
             anew = mapped_ball.centred(current.iterate, radius, step_size)
         following = vectors.select(restarts, anew, vectors.select(accepted, moved, memory))
         following = following._replace(step_size=step_sizes.following(step_size, strain))
-        work = evaluations(coupled.evaluations)
-        return Step(
-            new.iterate,
-            following,
-            work,
-            mapped_ball.kind_of_step(memory, accepted),
-            ~coupled.finite,
-        )
+        work, kind = evaluations(coupled.evaluations), mapped_ball.kind_of_step(memory, accepted)
+        return Step(new.iterate, following, work, kind, ~coupled.finite)
 
 
 def _widest(chart: GeodesicMap) -> Array:

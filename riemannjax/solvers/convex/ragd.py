@@ -24,7 +24,8 @@ class RAGD(Published, printed=PrintedRAGD):
         v ← exp(y, ((1 − α)γ·log(y, v) − α·grad f(y))/γ̄),    γ ← γ̄/(1 + β)
 
     `RAGD()` needs no constants. It takes μ = β = 0, finds h by backtracking, and drops its
-    momentum when that points uphill or v strays far from x. The cost never rises.
+    momentum when that points uphill or v strays far from x. The cost never rises. `from_theory`
+    follows Zhang and Sra, "An estimate sequence for geodesically convex optimization".
 
     >>> import jax.numpy as jnp, riemannjax as rj
     >>> matrices = jnp.array([[[1.0, 0], [0, 4]], [[4, 0], [0, 16]]])
@@ -98,9 +99,8 @@ class RAGD(Published, printed=PrintedRAGD):
         fresh = Memory(x, jnp.zeros_like(weight), step_size, jnp.bool_(False))
         memory = vectors.select(accepted, moved, memory._replace(step_size=step_size))
         memory = vectors.select(restarts, fresh, memory)
-        return Step(
-            trial, memory, work, printed_ragd.kind_of_step(state, accepted), ~lookahead.finite
-        )
+        kind = printed_ragd.kind_of_step(state, accepted)
+        return Step(trial, memory, work, kind, ~lookahead.finite)
 
 
 def _change(objective: Objective, state: State, old: Iterate, new: Iterate) -> tuple[Array, Array]:

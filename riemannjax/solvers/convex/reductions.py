@@ -13,18 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import Point, Real, seal, unseal, validate
-from riemannjax.engine import (
-    Patience,
-    Solver,
-    State,
-    Stats,
-    Status,
-    Step,
-    StepKind,
-    evaluations,
-    setting,
-)
+from riemannjax.engine import Patience, Solver, State, Stats, Step, StepKind, evaluations, setting
 from riemannjax.engine.method import Method
+from riemannjax.engine.state import Status
 from riemannjax.engine.stepping import first_state, take_step
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold

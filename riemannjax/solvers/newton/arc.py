@@ -17,11 +17,11 @@ from riemannjax.solvers.published import Published
 
 
 class ARC(CubicSteps, Published, printed=PrintedARC):
-    """Adaptive regularization with cubics (Algorithm 1).
+    """Agarwal, Boumal, Bullins and Cartis's "Adaptive regularization with cubics on manifolds".
 
     Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + σ‖s‖³/3, and σ adapts to how well the model predicts.
     The plain constructor takes σ and the inner tolerance from the cost's own scale.
-    `from_theory` has the paper's absolute settings.
+    `from_theory` has the absolute settings of the paper, which writes ς for σ.
 
     Args:
         subsolver: "lanczos" (Algorithm 2), or "cg" for nonlinear conjugate gradients, which store

@@ -8,17 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Operator, Real, Tangent, static, validate
-from riemannjax.engine import (
-    Patience,
-    Solver,
-    State,
-    Stats,
-    StepKind,
-    evaluations,
-    roundoff,
-    setting,
-)
+from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
 from riemannjax.engine.optimality import Doubt
+from riemannjax.engine.state import evaluations
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.linalg.decrement import SMALL_DIMENSION
 from riemannjax.manifolds import TangentSpace

@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax import theory
 from riemannjax._base import Real
 from riemannjax.engine import Patience, State, Step, StepKind, setting
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
-from riemannjax.solvers.nonconvex import constants, formulas, printed_tagd
+from riemannjax.solvers.nonconvex import constants, printed_tagd
 from riemannjax.solvers.nonconvex.printed_backtracking_tagd import PrintedBacktrackingTAGD
 from riemannjax.solvers.nonconvex.tangent_steps import Exit
 from riemannjax.solvers.published import Published
@@ -22,7 +23,7 @@ class BacktrackingTAGD(Published, printed=PrintedBacktrackingTAGD):
 
     The plain constructor goes on from where a guess failed, lets the smoothness shrink again, and
     sets each run's momentum from the current gradient norm. `TAGD()` is usually faster.
-    `from_theory` follows Algorithm 5.
+    `from_theory` follows Algorithm 5 of the paper that `TAGD` cites.
 
     Args:
         smoothness: a first guess; by default it comes from the gradient at the start.
@@ -79,7 +80,7 @@ class BacktrackingTAGD(Published, printed=PrintedBacktrackingTAGD):
         # Each run aims to divide the gradient by 8. Its end restarts the momentum, which is what
         # keeps Nesterov's method fast where the cost is better conditioned than κ says.
         tol = jnp.maximum(state.grad_norm / 4, constants.positive_tol(state))
-        parameters = formulas.tagd_parameters(
+        parameters = theory.tagd_parameters(
             smoothness=smoothness, hessian_lipschitz=smoothness / typical, tol=tol
         )
         parameters = parameters._replace(

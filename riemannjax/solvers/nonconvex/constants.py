@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax import theory
 from riemannjax._base import Real, validate
 from riemannjax.engine import Patience, Solver, State, setting
 from riemannjax.linalg import vectors
 from riemannjax.objective import Objective
-from riemannjax.solvers.nonconvex import formulas
 from riemannjax.solvers.nonconvex.perturbation import Perturbed
 
 #: The papers' inner loops can be astronomically long. One that is cut here shows in the counts.
@@ -39,7 +39,7 @@ class WithConstants(Solver):
         """b, from (16) unless it was given."""
         if self.radius is not None:
             return self.radius
-        radius = formulas.ball_radius(objective.manifold)
+        radius = theory.ball_radius(objective.manifold)
         return jnp.minimum(radius, _WIDEST) if isinstance(radius, Array) else min(radius, _WIDEST)
 
 

@@ -1,25 +1,46 @@
 """Leaving a saddle point by a random perturbation, with gradients alone."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Real, Tangent
+from riemannjax._base import Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
+from riemannjax.engine.state import only_if
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Objective
 from riemannjax.solvers.nonconvex.amplification import amplify
+from riemannjax.solvers.nonconvex.perturbation import Perturbed
 
 
-def adaptive_escape(
+def descend_or_escape(
+    solver: Perturbed,
     objective: Objective,
     state: State,
+    descend: Callable[[State], Step],
     *,
-    curvature_tol: Real | None,
     relative_curvature_tol: float,
     accelerated: bool,
+) -> Step:
+    """The step of whichever phase a lane is in. After an escape the solver starts anew."""
+
+    def tolerance(smoothness: Array) -> Array:
+        given = solver.curvature_tol
+        return jnp.asarray(relative_curvature_tol * smoothness if given is None else given)
+
+    critical = state.grad_norm <= state.tol
+    descent = descend(only_if(state, ~critical))
+    escape = _escape(objective, only_if(state, critical), tolerance, accelerated)
+    fresh = solver.init_memory(objective, state.iterate)
+    escape = escape._replace(memory=vectors.select(escape.verified, descent.memory, fresh))
+    return vectors.select(critical, escape, descent)._replace(work=escape.work + descent.work)
+
+
+def _escape(
+    objective: Objective, state: State, tolerance: Callable[[Array], Array], accelerated: bool
 ) -> Step:
     """Perturb, amplify any negative curvature, and follow it. If nothing is gained, x is verified.
 
@@ -35,11 +56,6 @@ def adaptive_escape(
     def response(v: Tangent) -> Tangent:
         pulled = objective.evaluate_pullback(old.x, vectors.scale(radius, v))
         return vectors.scale(1 / radius, vectors.subtract(pulled.grad, old.grad))
-
-    def tolerance(smoothness: Array) -> Array:
-        return jnp.asarray(
-            relative_curvature_tol * smoothness if curvature_tol is None else curvature_tol
-        )
 
     found = amplify(
         space,
@@ -76,11 +92,3 @@ def adaptive_escape(
         {StepKind.PERTURBATION: fell, StepKind.REJECTED: undefined}, StepKind.NONE
     )
     return Step(trial, None, work, kind, undefined, verified=~(fell | undefined | found.hit_limit))
-
-
-def either(escaping: Array, escape: Step, descent: Step, memory_after_escape: Any) -> Step:
-    """The step of whichever phase a lane is in."""
-    escape = escape._replace(
-        memory=vectors.select(escape.verified, descent.memory, memory_after_escape)
-    )
-    return vectors.select(escaping, escape, descent)._replace(work=escape.work + descent.work)

@@ -25,6 +25,9 @@ class Perturbed(Solver):
     def tests_curvature(self) -> bool:
         return True
 
+    def _next_step_is_long(self, objective: Objective, state: State) -> Array:
+        return state.grad_norm <= state.tol
+
 
 def uniform_in_ball(manifold: Manifold, key: Array, x: Point, radius: Real) -> Tangent:
     """A tangent vector that is uniform in the ball of the manifold's metric and dimension."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real
-from riemannjax.engine import State, Step, only_if
+from riemannjax.engine import State, Step
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent.gradient_descent import searched_gradient_step
 from riemannjax.solvers.nonconvex import escape
@@ -22,7 +22,8 @@ class PRGD(Perturbed, Published, printed=PrintedPRGD):
     random and descends on the pullback, in that one tangent space. If the cost does not fall, it
     returns the unperturbed point, which is then a local minimum with high probability.
 
-    The plain constructor finds its step sizes itself. `from_theory` follows Algorithm 1.
+    The plain constructor finds its step sizes itself. `from_theory` follows Algorithm 1 of
+    Criscitiello and Boumal, "Efficiently escaping saddle points on manifolds".
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is 1e-3
@@ -64,21 +65,14 @@ class PRGD(Perturbed, Published, printed=PrintedPRGD):
             failure_probability=failure_probability,
         )
 
-    def _next_step_is_long(self, objective: Objective, state: State) -> Array:
-        return state.grad_norm <= state.tol
-
     def init_memory(self, objective: Objective, start: Iterate) -> Array:
         """The last line search's curvature."""
         return jnp.zeros_like(start.value)
 
     def advance(self, objective: Objective, state: State) -> Step:
-        critical = state.grad_norm <= state.tol
-        descent = searched_gradient_step(objective, only_if(state, ~critical), state.memory)
-        leaving = escape.adaptive_escape(
-            objective,
-            only_if(state, critical),
-            curvature_tol=self.curvature_tol,
-            relative_curvature_tol=1e-3,
-            accelerated=False,
+        def descend(state: State) -> Step:
+            return searched_gradient_step(objective, state, state.memory)
+
+        return escape.descend_or_escape(
+            self, objective, state, descend, relative_curvature_tol=1e-3, accelerated=False
         )
-        return escape.either(critical, leaving, descent, jnp.zeros_like(state.memory))

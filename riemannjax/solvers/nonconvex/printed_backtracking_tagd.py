@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax import theory
 from riemannjax._base import Real
 from riemannjax.engine import State, Step, StepKind, only_if, roundoff, setting
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
-from riemannjax.solvers.nonconvex import constants, formulas, printed_tagd
+from riemannjax.solvers.nonconvex import constants, printed_tagd
 from riemannjax.solvers.nonconvex.constants import WithConstants
 from riemannjax.solvers.nonconvex.tangent_steps import Exit
 
@@ -39,12 +40,12 @@ class PrintedBacktrackingTAGD(WithConstants):
         zero = jnp.zeros_like(start.value)
         return Trial(zero, zero, start)
 
-    def _guess(self, objective: Objective, state: State) -> tuple[formulas.TAGDParameters, Array]:
+    def _guess(self, objective: Objective, state: State) -> tuple[theory.TAGDParameters, Array]:
         """Lines 3 to 5: the current trial's parameters, and whether they meet A3."""
         trial, tol = state.memory, constants.positive_tol(state)
         ell = 2 * self.smoothness * self.growth ** (trial.level - trial.place)
         rho = self.hessian_lipschitz * self.growth ** (2 * trial.place)
-        parameters = formulas.tagd_parameters(
+        parameters = theory.tagd_parameters(
             smoothness=ell,
             hessian_lipschitz=rho,
             tol=tol,

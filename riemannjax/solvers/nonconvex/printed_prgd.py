@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemannjax import theory
 from riemannjax._base import Real, Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.linalg import Space, first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective
-from riemannjax.solvers.nonconvex import constants, formulas, perturbation
+from riemannjax.solvers.nonconvex import constants, perturbation
 from riemannjax.solvers.nonconvex.constants import WithPerturbations
 from riemannjax.solvers.nonconvex.tangent_steps import Pullback, Trail, share_to_boundary
 
@@ -32,9 +33,6 @@ class PrintedPRGD(WithPerturbations):
             assumptions["ε^(3/2) <= 3√ρ·(f(x₀) − f*) (Theorem 3.4)"] = gap_is_large
         return assumptions
 
-    def _next_step_is_long(self, objective: Objective, state: State) -> Array:
-        return state.grad_norm <= state.tol
-
     def init_memory(self, objective: Objective, start: Iterate) -> Array:
         """How often a step met a non-finite cost. Each time ℓ doubles."""
         return jnp.zeros_like(start.value)
@@ -42,7 +40,7 @@ class PrintedPRGD(WithPerturbations):
     def advance(self, objective: Objective, state: State) -> Step:
         old, radius = state.iterate, self._ball_radius(objective)
         space = TangentSpace(objective.manifold, old.x)
-        parameters = formulas.prgd_parameters(
+        parameters = theory.prgd_parameters(
             smoothness=self.smoothness * 2**state.memory,
             hessian_lipschitz=self.hessian_lipschitz,
             tol=constants.positive_tol(state),

@@ -7,21 +7,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from riemannjax import theory
 from riemannjax._base import Real, Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff, setting
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, Pulled
-from riemannjax.solvers.nonconvex import constants, formulas, perturbation
+from riemannjax.solvers.nonconvex import constants, perturbation, tangent_steps
 from riemannjax.solvers.nonconvex.constants import WithConstants, WithPerturbations
-from riemannjax.solvers.nonconvex.formulas import TAGDParameters
-from riemannjax.solvers.nonconvex.tangent_steps import (
-    Accelerated,
-    Escape,
-    Exit,
-    Settings,
-    accelerated_steps,
-)
+from riemannjax.solvers.nonconvex.tangent_steps import Accelerated, Escape, Exit, Settings
+from riemannjax.theory import TAGDParameters
 
 
 class Outcome(NamedTuple):
@@ -57,7 +52,7 @@ class PrintedTAGD(WithConstants):
         return _as_step(state, self._cases(objective, state, self._parameters(objective, state)))
 
     def _parameters(self, objective: Objective, state: State, **more: Any) -> TAGDParameters:
-        return formulas.tagd_parameters(
+        return theory.tagd_parameters(
             smoothness=self.smoothness * 2**state.memory,
             hessian_lipschitz=self.hessian_lipschitz,
             tol=constants.positive_tol(state),
@@ -158,7 +153,7 @@ def tangent_space_step(
     space = TangentSpace(objective.manifold, old.x)
     pullback = functools.partial(objective.evaluate_pullback, old.x)
     # Lines 7 and 11, Cases 2 and 3. In Case 1 the run has no steps, and line 4 takes its place.
-    run = accelerated_steps(
+    run = tangent_steps.accelerated_steps(
         space, pullback, start, settings, test_step_size=test_step_size, escape=leaving
     )
     step = vectors.select(inner, run.s, vectors.scale(-parameters.step_size, old.grad))

@@ -1,12 +1,13 @@
 """TAGD and PTAGD, with a step size and a momentum that adapt to the cost."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real, Tangent
-from riemannjax.engine import Patience, State, Step, StepKind, evaluations, only_if, roundoff
+from riemannjax.engine import Patience, State, Step, StepKind, evaluations, roundoff
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, Pulled
@@ -94,8 +95,9 @@ class TAGD(Accelerating, printed=PrintedTAGD):
     follows any negative curvature that they meet. The cost falls from one outer step to the next.
 
     The plain constructor fits the step size and the momentum to the gradients that it sees, and
-    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3, whose
-    bound of Õ(ε^(−7/4)) gradients is proved for a large enough `universal_constant`.
+    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3 of
+    Criscitiello and Boumal, "An accelerated first-order method for non-convex optimization on
+    manifolds". Its bound of Õ(ε^(−7/4)) gradients needs a large enough `universal_constant`.
 
     >>> import jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)
@@ -133,7 +135,7 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
 
     Where the gradient is small it perturbs the point and takes momentum steps from there. If the
     cost does not fall, it returns the unperturbed point, which is then a local minimum with high
-    probability. `from_theory` follows Algorithm 4.
+    probability. `from_theory` follows Algorithm 4 of the paper that `TAGD` cites.
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
@@ -158,7 +160,7 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
         failure_probability: Real = 0.1,
         universal_constant: Real = 5.0,
     ) -> "PTAGD":
-        """Algorithm 4 with χ from Theorem 6.1. The arguments beyond `TAGD.from_theory`'s are:
+        """Algorithm 4 with χ from Theorem 6.1. `TAGD.from_theory` describes the other arguments.
 
         Args:
             cost_gap: Δ_f; by default ℓ(πD)², for the manifold's typical distance D.
@@ -174,17 +176,9 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
             universal_constant=universal_constant,
         )
 
-    def _next_step_is_long(self, objective: Objective, state: State) -> Array:
-        return state.grad_norm <= state.tol
-
     def advance(self, objective: Objective, state: State) -> Step:
-        critical = state.grad_norm <= state.tol
-        descent = super().advance(objective, only_if(state, ~critical))
-        leaving = escape.adaptive_escape(
-            objective,
-            only_if(state, critical),
-            curvature_tol=self.curvature_tol,
-            relative_curvature_tol=1e-3 if vectors.is_single(state.x) else 1e-5,
-            accelerated=True,
+        descend = functools.partial(super().advance, objective)
+        relative_tol = 1e-3 if vectors.is_single(state.x) else 1e-5
+        return escape.descend_or_escape(
+            self, objective, state, descend, relative_curvature_tol=relative_tol, accelerated=True
         )
-        return escape.either(critical, leaving, descent, self.init_memory(objective, state.iterate))
