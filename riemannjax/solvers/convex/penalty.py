@@ -20,8 +20,7 @@ def _summed(name: str, of_penalty: Callable[..., Any]) -> Callable[..., Any]:
     def function(*arguments: Any) -> Any:
         *where, base, anchor, weight = arguments
         penalty = Objective(_penalty, base.manifold, args=(base.manifold, anchor, weight))
-        given = base.functions
-        own = base.value(*where) if name == "cost" else given.call(getattr(given, name), *where)
+        own = base.functions.call(getattr(base.functions, name), *where)
         return vectors.add(own, of_penalty(penalty, *where))
 
     return function
