@@ -9,7 +9,7 @@ from support import ROOT
 
 pytestmark = pytest.mark.slow
 
-SCRIPT = [sys.executable, ROOT / "tests" / "sharded_solves.py"]
+SCRIPT = [sys.executable, ROOT / "tests" / "engine" / "sharded_solves.py"]
 
 
 @pytest.mark.parametrize("mode", ["explicit", "auto"])
