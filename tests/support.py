@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -25,6 +26,15 @@ def shared_data(name):
     return path
 
 
+def user_environment():
+    """For a process that compiles as a user's does, without the shortcuts of conftest.py."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("XLA_FLAGS", "JAX_"))
+    }
+
+
 def key(seed=0):
     return jax.random.key(seed)
 
@@ -40,6 +50,32 @@ def by_precision(dtype, single, double):
 def flat(tree):
     """All entries of a pytree in one NumPy vector."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def unstack(tree):
+    """The rows of a pytree of arrays, as a list of pytrees."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
+def one_by_one(function):
+    """Gives what `jax.vmap` gives, by a call for each lane.
+
+    A batched solve takes twice as long or more to compile, so use this where batching is not the
+    point.
+    """
+    compiled = jax.jit(function)
+
+    def run(*batches):
+        results = [compiled(*lane) for lane in unstack(batches)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    return run
+
+
+def batched_if(wanted, function):
+    """For a test with several cases, of which some check `jax.vmap` too."""
+    return jax.jit(jax.vmap(function)) if wanted else one_by_one(function)
 
 
 def assert_close(actual, expected, tol, message=""):

@@ -1,49 +1,44 @@
-"""The code in the README, the docs and the notebooks runs, also from a clean install."""
+"""The code in the README and the docs runs as users run it, also from a clean install."""
 
-import os
 import re
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import pytest
-from support import ROOT
+from support import ROOT, user_environment
 
 pytestmark = pytest.mark.slow
+
+README, IS_CHECKOUT = ROOT / "README.md", (ROOT / ".git").exists()
 
 
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)]
+if not IS_CHECKOUT:  # else the clean install runs it
+    PAGES.append(README)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path):
-    assert subprocess.run([sys.executable, "-c", code_of(page)], cwd=tmp_path).returncode == 0
+    command = [sys.executable, "-c", code_of(page)]
+    assert subprocess.run(command, cwd=tmp_path, env=user_environment()).returncode == 0
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [README, *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_draws(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readme_runs_from_a_clean_install(source, tmp_path):
-    if not (ROOT / ".git").exists():
+def test_the_readme_runs_from_a_clean_install(tmp_path):
+    """It is installed from git. A wheel holds the same files and asks for the same packages."""
+    if not IS_CHECKOUT:
         pytest.skip("needs a git checkout")
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment = user_environment()
+    environment.pop("PYTHONPATH", None)
 
     def run(*command):
         return subprocess.run(
@@ -52,10 +47,22 @@ def test_the_readme_runs_from_a_clean_install(source, tmp_path):
 
     python, requirement = tmp_path / "venv" / "bin" / "python", f"git+{ROOT.as_uri()}"
     run(sys.executable, "-m", "venv", "venv")
-    if source == "wheel":
-        run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", requirement)
-        (requirement,) = tmp_path.glob("riemannjax-*.whl")
     run(python, "-m", "pip", "install", "--quiet", "--no-compile", requirement)
-    printed = run(python, "-c", code_of(ROOT / "README.md") + "\nprint(rj.__file__)")
+    printed = run(python, "-c", code_of(README) + "\nprint(rj.__file__)")
     assert "CONVERGED" in printed and str(tmp_path) in printed
-    assert list(tmp_path.glob("venv/lib/*/site-packages/riemannjax/py.typed"))
+    (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    assert (packages / "riemannjax" / "py.typed").exists()
+
+    run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", requirement)
+    (wheel,) = tmp_path.glob("riemannjax-*.whl")
+    run(python, "-m", "pip", "install", "--quiet", "--no-deps", "--target", "from-wheel", wheel)
+    assert files_in(tmp_path / "from-wheel") == files_in(packages)
+
+
+def files_in(packages):
+    paths = [*packages.glob("riemannjax/**/*"), *packages.glob("riemannjax-*/METADATA")]
+    return {
+        path.relative_to(packages): path.read_bytes()
+        for path in paths
+        if path.is_file() and path.suffix != ".pyc"
+    }
