@@ -8,6 +8,7 @@ from jax import Array
 from riemannjax._base import Real
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
+from riemannjax.manifolds.manifold import point_shapes
 
 
 class LinearImage(ArrayManifold):
@@ -75,7 +76,7 @@ class LinearImage(ArrayManifold):
         return self._to_model(v).reshape(v.shape)
 
     def _unwhiten(self, x: Array, arrays: Array) -> Array:
-        return self.project(x, self._from_model(arrays.reshape(self._model._shape)))
+        return self.project(x, self._from_model(arrays.reshape(point_shapes(self._model).shape)))
 
     def typical_distance(self, x: Array) -> Real:
         return self._model.typical_distance(self._to_model(x))

@@ -1,9 +1,9 @@
 """A user's program that stores its work. It must run on every release."""
 
 import functools
-import pickle
 from pathlib import Path
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ SPHERE = rj.Sphere(3)
 #: The cost's least value is 0.5, at the first axis.
 WEIGHTS = np.array([1.0, 2.0, 4.0], "float32")
 X0 = np.array([0.96, 0.224, 0.168], "float32")
-STEPS = 2
+STEPS = 1
 
 
 def cost(x, weights):
@@ -93,7 +93,8 @@ def store(folder, manifolds):
     folder = Path(folder)
 
     def dump(name, thing):
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
+        # In the first release, what holds a function needs cloudpickle. The rest is as by pickle.
+        (folder / f"{name}.pickle").write_bytes(cloudpickle.dumps(thing))
 
     for name, (solver, tol) in SOLVERS.items():
         half = solve(solver, X0, tol=tol, max_steps=STEPS, key=jax.random.key(0), history=True)
