@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from importlib.metadata import version
 
 # The suite's time is nearly all compilation, so it asks XLA for the quickest. One job for each
@@ -14,6 +15,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+# Importing and tracing make many objects and few cycles.
+gc.set_threshold(100_000, 50, 100)
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -22,8 +25,6 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
-# Tracing makes many objects and few cycles.
-gc.set_threshold(100_000, 50, 100)
 
 
 def _wants_x64(item):
@@ -31,6 +32,7 @@ def _wants_x64(item):
     return "x64" in getattr(item, "fixturenames", ()) or parameters.get("dtype") == "float64"
 
 
+@pytest.hookimpl(trylast=True)  # after pytest has grouped the tests by their fixtures
 def pytest_collection_modifyitems(items):
     items.sort(key=_wants_x64)
 
@@ -70,7 +72,10 @@ def pymanopt(x64):
 @pytest.fixture(autouse=True)
 def _release_programs():
     """Each compiled program holds memory maps, and a process may have only so many."""
+    before = time.process_time()
     yield
-    with open("/proc/self/maps" if os.path.exists("/proc/self/maps") else os.devnull) as maps:
-        if sum(1 for _ in maps) > 25_000:
-            jax.clear_caches()
+    # Counting takes longer than a test that compiles nothing.
+    if time.process_time() - before > 0.2 and os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps", "rb") as maps:
+            if maps.read().count(b"\n") > 45_000:  # Linux allows 65,530
+                jax.clear_caches()
