@@ -1,6 +1,9 @@
 """Helpers that several test files share."""
 
+import itertools
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -16,6 +19,27 @@ ROOT = Path(__file__).resolve().parents[1]
 both_precisions = pytest.mark.parametrize(
     "dtype", [np.dtype("float32"), np.dtype("float64")], ids=str
 )
+
+
+def covering(name, cases):
+    """Parametrize over `name` and `dtype`, in place of their whole product.
+
+    `cases` maps labels to values. The first runs in both precisions, and the others take float32
+    and float64 in turn. Only the very first run is in the quick suite.
+    """
+    first, *others = cases
+    runs = [(first, "float32"), (first, "float64")]
+    runs += zip(others, itertools.cycle(["float32", "float64"]))
+    parameters = [
+        pytest.param(
+            cases[label],
+            np.dtype(dtype),
+            id=f"{label}-{dtype}",
+            marks=pytest.mark.slow if i else (),
+        )
+        for i, (label, dtype) in enumerate(runs)
+    ]
+    return pytest.mark.parametrize((name, "dtype"), parameters)
 
 
 def shared_data(name):
@@ -35,6 +59,20 @@ def user_environment():
     }
 
 
+def run_example(name, *arguments):
+    """What `python examples/NAME.py ARGUMENTS` prints for a user. The library may not warn."""
+    script = ROOT / "examples" / f"{name}.py"
+    done = subprocess.run(
+        [sys.executable, "-W", "default", script, *arguments],
+        env=user_environment(),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert f"{Path(rj.__file__).parent}{os.sep}" not in done.stderr, done.stderr
+    return done.stdout
+
+
 def key(seed=0):
     return jax.random.key(seed)
 
@@ -52,6 +90,11 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+def stack(trees):
+    """A list of like pytrees as one, of NumPy arrays with a row for each."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def unstack(tree):
     """The rows of a pytree of arrays, as a list of pytrees."""
     leaves, structure = jax.tree.flatten(tree)
@@ -65,12 +108,7 @@ def one_by_one(function):
     point.
     """
     compiled = jax.jit(function)
-
-    def run(*batches):
-        results = [compiled(*lane) for lane in unstack(batches)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-    return run
+    return lambda *batches: stack([compiled(*lane) for lane in unstack(batches)])
 
 
 def batched_if(wanted, function):

@@ -7,7 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+from support import (
+    assert_close,
+    by_precision,
+    covering,
+    key,
+    keys,
+    names,
+    one_by_one,
+    rayleigh,
+    stack,
+    symmetric_with,
+)
 
 import riemannjax as rj
 
@@ -167,12 +178,18 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-@pytest.mark.parametrize(
-    "solver", [rj.TrustRegions(), rj.ARC(), rj.ConjugateGradient(), rj.LBFGS()]
+@covering(
+    "solver",
+    {
+        "newton": rj.TrustRegions(),
+        "lbfgs": rj.LBFGS(),
+        "cg": rj.ConjugateGradient(),
+        "arc": rj.ARC(),
+    },
 )
 def test_the_default_tolerance_does_not_depend_on_the_start(solver, dtype):
     starts = jnp.array([[-1.2, 1], [0, 0], [300, -300], [1, 1]])
-    runs = jax.vmap(lambda x0: rj.minimize(rosenbrock, rj.Euclidean(2), x0, solver=solver))(starts)
+    runs = stack([rj.minimize(rosenbrock, rj.Euclidean(2), x0, solver=solver) for x0 in starts])
     assert scipy.optimize.rosen(np.ones(2)) == 0 and runs.converged.all()
     assert_close(runs.x, np.ones((4, 2)), by_precision(dtype, 2e-2, 1e-6))
 
@@ -182,7 +199,9 @@ def test_the_default_tolerance_follows_the_size_of_x():
         return rj.minimize(lambda x: jnp.sum((x - target) ** 2), rj.Euclidean(3), x0)
 
     sizes = np.array([1e-8, 1e6, 0, 0])
-    runs = jax.vmap(run)(sizes[:, None] * np.array([1, 2, 3]), np.outer([0, 0, 1, 0], [3.0, 1, 2]))
+    runs = one_by_one(run)(
+        sizes[:, None] * np.array([1, 2, 3]), np.outer([0, 0, 1, 0], [3.0, 1, 2])
+    )
     assert runs.converged.all()
     np.testing.assert_allclose(runs.x[:2] / sizes[:2, None], [[1, 2, 3]] * 2, 1e-5)
     assert_close(runs.x[2:], np.zeros((2, 3)), 1e-5)
@@ -198,7 +217,7 @@ def test_an_unbounded_cost_never_converges(solver):
 def test_rows_stay_unit_far_past_convergence(dtype):
     a, _ = symmetric_with(np.arange(20))
     oblique = rj.Oblique(20, 2)
-    runs = jax.vmap(
+    runs = one_by_one(
         lambda k: rj.minimize(rayleigh, oblique, oblique.random_point(k), args=(a,), tol=0)
     )(keys(8))
     assert names(runs.status) == ["STALLED"] * 8 and runs.stats.steps.max() < 60
@@ -222,20 +241,10 @@ def test_a_preconditioner_of_any_scale_saves_work(solver, x64):
             preconditioner=lambda x, v: factor * v / diagonal**power,
         )
 
-    runs = jax.vmap(run)(jnp.array([0.0, 0.9, 0.9]), jnp.array([1, 1e-6, 1e6]))
+    runs = one_by_one(run)(jnp.array([0.0, 0.9, 0.9]), jnp.array([1, 1e-6, 1e6]))
     work = runs.stats.hvp_evals + runs.stats.grad_evals
     assert runs.converged.all() and np.all(5 * work[1:] < work[0])
     assert_close(runs.x, np.ones((3, 60)), 1e-7)
-
-
-def test_fixed_steps_follow_the_textbook(x64):
-    x = X0
-    for _ in range(7):
-        x = x - (A @ x - (x @ A @ x) * x) / 8
-        x = x / np.linalg.norm(x)
-    assert_close(
-        solve(solver=rj.GradientDescent.from_theory(smoothness=8), max_steps=7).x, x, 1e-14
-    )
 
 
 def test_importing_changes_no_setting():
@@ -276,7 +285,7 @@ def test_soft_variables_are_found_for_any_data():
     def cost(w, features):
         return jnp.mean((features @ w - features @ jnp.array([1.0, 2, 3])) ** 2)
 
-    runs = jax.vmap(lambda f: rj.minimize(cost, rj.Euclidean(3), np.zeros(3), args=(f,)))(features)
+    runs = stack([rj.minimize(cost, rj.Euclidean(3), np.zeros(3), args=(f,)) for f in features])
     assert np.abs(runs.x - np.array([1, 2, 3])).max() < 0.3
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from scipy.spatial.transform import Rotation
-from support import assert_close, by_precision, key, message, names
+from support import assert_close, batched_if, by_precision, key, message, names, one_by_one
 
 import riemannjax as rj
 
@@ -146,7 +146,7 @@ def test_mixture_weights_meet_their_conditions_of_optimality(dtype):
     def solve(x0):
         return rj.minimize(lambda w: -jnp.mean(jnp.log(densities @ w)), rj.Simplex(4), x0)
 
-    found = jax.vmap(solve)(starts.astype(dtype))
+    found = batched_if(dtype == "float32", solve)(starts.astype(dtype))
     assert names(found.status) == ["CONVERGED"] * 16
     # The cost is convex, and is within max(slopes) − 1 of its least value.
     slopes = (1 / (found.x @ densities.T)) @ densities / 300
@@ -167,7 +167,7 @@ def test_the_plateau_of_a_logistic_curve_is_no_fit(dtype):
 
     rng, depths = np.random.default_rng(0), np.linspace(10, by_precision(dtype, 23, 40), 100)
     starts = np.c_[rng.uniform(300, 600, 100), -depths, rng.uniform(0.1, 0.4, 100)].astype(dtype)
-    found = jax.vmap(lambda b: rj.minimize(cost, rj.Euclidean(3), b))(starts)
+    found = one_by_one(lambda b: rj.minimize(cost, rj.Euclidean(3), b))(starts)
     misfit_of_a_constant = len(sizes) * np.var(sizes)
     assert found.converged.any() and found.value[found.converged].max() < misfit_of_a_constant / 2
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, by_precision, equations, key, rayleigh, symmetric_with
+from support import assert_close, batched_if, by_precision, equations, key, rayleigh, symmetric_with
 
 import riemannjax as rj
 
@@ -29,9 +29,8 @@ def by_closure(a):
     return x @ x.T
 
 
-def central_difference(function, h=1e-5):
-    lower, upper = jax.vmap(function)(jnp.array([-h, h]))
-    return (upper - lower) / (2 * h)
+def central_difference(function, direction=1.0, h=1e-5):
+    return (function(h * direction) - function(-h * direction)) / (2 * h)
 
 
 @pytest.mark.parametrize("projector", [by_args, pytest.param(by_closure, marks=pytest.mark.slow)])
@@ -42,7 +41,8 @@ def test_a_dominant_subspace_in_both_modes(projector, dtype):
         return jax.jvp(function, (a,), (direction,))[1], factor * reverse
 
     # The projector does not depend on the matrix's scale.
-    found = jax.jit(jax.vmap(lambda f: both_modes(projector, f)))(jnp.array([1, 1e-8, 1e8]))
+    batched = (projector, dtype) in [(by_args, "float32"), (by_closure, "float64")]
+    found = batched_if(batched, lambda f: both_modes(projector, f))(jnp.array([1, 1e-8, 1e8]))
     expected = [np.stack([mode] * 3) for mode in jax.jit(lambda: both_modes(by_eigh, 1))()]
     assert_close(found, expected, by_precision(dtype, 1e-4, 1e-6))
 
@@ -87,7 +87,7 @@ def test_max_cut_whose_hessian_is_singular(x64):
         )
         return jnp.stack([found.value, jnp.sum(jnp.sin(found.x @ found.x.T) * change)])
 
-    expected = jax.jit(lambda: central_difference(invariants, 1e-4))()
+    expected = central_difference(jax.jit(invariants), h=1e-4)
     found = jax.jit(lambda t: (jax.jacfwd(invariants)(t), jax.jacrev(invariants)(t)))(0.0)
     assert_close(found, (expected, expected), 1e-6)
 
@@ -106,10 +106,8 @@ def test_a_frechet_mean_in_its_points_and_the_curvature(x64):
         found = rj.minimize(cost, space, points[0], tol=1e-13)
         return jnp.append(found.x, found.value)
 
-    def differences(direction):
-        return central_difference(lambda h: summary(h * direction))
-
-    expected = jax.jit(jax.vmap(differences, out_axes=1))(jnp.eye(2))
+    compiled = jax.jit(summary)
+    expected = np.transpose([central_difference(compiled, direction) for direction in np.eye(2)])
     assert_close(jax.jit(jax.jacrev(summary))(jnp.zeros(2)), expected, 1e-7)
 
 

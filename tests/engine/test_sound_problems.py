@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from solver_cases import SOLVERS
-from support import assert_close, by_precision, key, names, rayleigh, symmetric_with
+from support import assert_close, by_precision, key, names, one_by_one, rayleigh, symmetric_with
 
 import riemannjax as rj
 
@@ -28,7 +28,7 @@ def test_a_constant_cost(manifold, solver, dtype):
     def solve(x0):
         return rj.minimize(rayleigh, manifold, x0, args=(a,), solver=solver, key=key())
 
-    assert names(jax.vmap(solve)(starts).status) == ["CONVERGED"] * 20
+    assert names(one_by_one(solve)(starts).status) == ["CONVERGED"] * 20
 
 
 @slow
@@ -41,7 +41,7 @@ def test_tylers_estimator_does_not_drift_along_its_flat_direction():
         forms = jnp.sum(samples * jnp.linalg.solve(x, samples.T).T, axis=1)
         return 10 * jnp.mean(jnp.log(forms)) + jnp.linalg.slogdet(x)[1]
 
-    found = jax.vmap(lambda s: rj.minimize(cost, rj.SPD(10), np.eye(10), args=(s,)))(samples)
+    found = one_by_one(lambda s: rj.minimize(cost, rj.SPD(10), np.eye(10), args=(s,)))(samples)
     assert names(found.status) == ["CONVERGED"] * 60
     traces = np.trace(found.x, axis1=1, axis2=2)
     assert traces.min() > 5 and traces.max() < 50 and found.stats.hvp_evals.max() <= 32
@@ -71,7 +71,7 @@ def test_the_mean_of_repaired_covariances(dtype):
         problem = rj.problems.frechet_mean(spd, jax.vmap(spd.nearest)(singular))
         return problem.solve(problem.start), problem.args[1]
 
-    found, points = jax.vmap(mean)((factors @ factors.swapaxes(2, 3)).astype(dtype))
+    found, points = one_by_one(mean)((factors @ factors.swapaxes(2, 3)).astype(dtype))
     assert "NON_FINITE" not in names(found.status)
     # The mean's determinant is the geometric mean of theirs.
     logs = [np.linalg.slogdet(np.array(x, float))[1] for x in (found.x, points)]
@@ -100,7 +100,7 @@ def test_exact_fits(name, dtype):
         return rj.minimize(cost, rj.Euclidean(4), np.ones(4, dtype), solver=SOLVERS[name])
 
     forms, answers = map(np.array, zip(*cases, strict=True))
-    found = jax.vmap(solve)(forms, (answers @ a.T).astype(dtype))
+    found = one_by_one(solve)(forms, (answers @ a.T).astype(dtype))
     assert names(found.status) == ["CONVERGED"] * 6
     assert_close(found.x, answers, by_precision(dtype, 1e-4, 1e-8))
 

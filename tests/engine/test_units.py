@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
-from support import by_precision, key
+from support import batched_if, by_precision, key
 
 import riemannjax as rj
 
@@ -71,10 +71,10 @@ PROBLEMS = {
 }
 
 
-def outcomes(name, solver, dtype, decades, seed=0):
+def outcomes(name, solver, dtype, decades, batched):
     """For each lane: whether it converged, whether `certify` agrees, and its error in z."""
     draw, cost, manifold, size, natural = PROBLEMS[name]
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     units = 10 ** (np.array(decades)[:, None] * rng.uniform(-1, 1, (len(decades), size)))
     *inputs, answers = zip(*(draw(rng, u) for u in units), strict=True)
     inputs = [jax.tree.map(lambda *rows: np.array(rows, dtype), *part) for part in inputs]
@@ -86,7 +86,7 @@ def outcomes(name, solver, dtype, decades, seed=0):
         certificate = rj.certify(cost, manifold, found.x, args=args, key=key())
         return found.x, found.converged, certificate.is_minimum
 
-    x, converged, certified = jax.device_get(jax.jit(jax.vmap(run))(*inputs))
+    x, converged, certified = jax.device_get(batched_if(batched, run)(*inputs))
     points = (jax.tree.map(lambda a, i=i: a[i], x) for i in range(len(units)))
     errors = [
         np.abs(natural(*row) - z).max() for *row, z in zip(points, units, answers, strict=True)
@@ -94,9 +94,10 @@ def outcomes(name, solver, dtype, decades, seed=0):
     return converged, certified, np.array(errors)
 
 
-def check(name, solver, dtype):
+def check(name, solver, dtype, batched=False):
     moderate, extreme = by_precision(dtype, (1, 3), (3, 6))
-    converged, certified, errors = outcomes(name, solver, dtype, [moderate, extreme] * LANES)
+    decades = [moderate, extreme] * LANES
+    converged, certified, errors = outcomes(name, solver, dtype, decades, batched)
     # Round-off of a few dozen ulps in the cost leaves its square root in z.
     bound = 20 * np.finfo(dtype).eps ** 0.5
     assert errors[converged].max() < bound
@@ -112,7 +113,8 @@ def check(name, solver, dtype):
     ],
 )
 def test_the_default_solver_is_never_wrong_and_mostly_converges(name, dtype):
-    assert check(name, rj.TrustRegions(), dtype) >= 0.9
+    batched = (name, dtype) in [("euclidean", "float32"), ("rigid", "float64")]
+    assert check(name, rj.TrustRegions(), dtype, batched) >= 0.9
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, by_precision, names, rayleigh, symmetric_with
+from support import assert_close, batched_if, by_precision, names, rayleigh, symmetric_with
 
 import riemannjax as rj
 
@@ -24,7 +24,7 @@ def test_a_sphere_given_by_its_equation_reaches_the_least_eigenvector(dtype):
     radii, start = np.array([1, 1e-3, 1e3]), np.ones(6) / np.sqrt(6)
     # The last two lanes have a start that is far off, and no manifold.
     starts = np.outer([*radii, 2, 1], start)
-    found = jax.device_get(jax.jit(jax.vmap(solve))(np.r_[radii**2, 1, -1], starts))
+    found = jax.device_get(batched_if(dtype == "float32", solve)(np.r_[radii**2, 1, -1], starts))
     assert names(found.status) == ["CONVERGED"] * 3 + ["INVALID_START"] * 2
     assert_close(found.value[:3] / radii**2, [0.5] * 3, by_precision(dtype, 1e-6, 1e-14))
     aligned = found.x[:3] / (found.x[:3] @ BASIS[:, :1])

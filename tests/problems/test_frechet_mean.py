@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from convex_references import Space
-from support import assert_close, by_precision, names
+from support import assert_close, batched_if, by_precision, names
 
 import riemannjax as rj
 
@@ -26,7 +26,8 @@ def test_hyperbolic_mean_at_distance_five(solver, dtype):
         return problem.solve(unit * pole.astype(dtype), solver=solver)
 
     units = np.array([1, 0.1, 30], dtype)
-    found = jax.device_get(jax.jit(jax.vmap(solve))(units))
+    batched = isinstance(solver, rj.RAGD) == (dtype == "float32")
+    found = jax.device_get(batched_if(batched, solve)(units))
     assert names(found.status) == ["CONVERGED"] * 3 and found.x.dtype == dtype
     for x, unit in zip(found.x.astype(float), units.astype(float), strict=True):
         x = np.r_[np.hypot(1, np.linalg.norm(x[1:] / unit)), x[1:] / unit]

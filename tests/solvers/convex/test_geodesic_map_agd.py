@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 from convex_references import Space, geodesic_map_agd, line_search, map_constants
 from convex_support import double_is_slow, mean_problem, path_of
-from support import assert_close, by_precision, key, names
+from support import assert_close, batched_if, by_precision, key, names
 
 import riemannjax as rj
 from riemannjax.solvers.inner.coupling import Ball, Located, binary_search
@@ -98,7 +98,7 @@ def test_minimizers_in_a_ball(dtype):
     def solve(radius):
         return rj.minimize(cost, rj.Sphere(3), POLE, solver=rj.GeodesicMapAGD(radius=radius))
 
-    found = jax.device_get(jax.jit(jax.vmap(solve))(radii))
+    found = jax.device_get(batched_if(dtype == "float32", solve)(radii))
     assert names(found.status) == ["CONVERGED"] * 4 and np.all(found.grad_norm <= found.tol)
     tol = by_precision(dtype, 1e-4, 1e-8)
     assert_close(found.x[3], target, tol)
@@ -185,3 +185,18 @@ def test_bad_settings():
 
     found = jax.jit(jax.vmap(status))(np.array([1.0, 2.0, -1.0]))
     assert names(found) == ["RUNNING", "INVALID_SETTING", "INVALID_SETTING"]
+
+
+@pytest.mark.slow
+def test_no_stall_ends_a_method_before_its_promised_steps():
+    manifold = rj.Hyperbolic(2)
+    x0, target = np.array([1.0, 0, 0]), np.array([np.cosh(0.5), np.sinh(0.5), 0])
+    solver = rj.GeodesicMapAGD.from_theory(smoothness=6, radius=2.9, accuracy=0.1)
+    found = rj.minimize(
+        lambda x: 100 + manifold.squared_dist(x, target) / 2,
+        manifold,
+        x0,
+        solver=solver,
+        max_steps=solver.guaranteed_steps(manifold),
+    )
+    assert found.value - 100 <= 0.1

@@ -90,3 +90,9 @@ def test_bad_settings():
             rj.minimize(jnp.sum, rj.Sphere(3), POLE, solver=solver)
     with pytest.raises(TypeError, match="Stiefel has no log"):
         rj.RAGD().init(rj.Objective(jnp.sum, rj.Stiefel(3, 2)), np.eye(3, 2))
+
+
+def test_the_radius_of_theorem_11():
+    constants = {"smoothness": 81, "strong_convexity": 1}
+    assert_close(rj.theory.ragd_radius(rj.Hyperbolic(2), **constants), 1 / 540, 1e-8)
+    assert rj.theory.ragd_radius(rj.Euclidean(2), **constants) == np.inf

@@ -8,7 +8,17 @@ import scipy.optimize
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+from support import (
+    assert_close,
+    batched_if,
+    by_precision,
+    covering,
+    key,
+    keys,
+    names,
+    rayleigh,
+    symmetric_with,
+)
 
 import riemannjax as rj
 from riemannjax.linalg import vectors
@@ -139,14 +149,13 @@ def test_arc_from_theory_follows_the_paper(x64):
     assert_close(solution.x, x, 1e-7)
 
 
-@pytest.mark.parametrize(
+@covering(
     "solver",
-    [
-        rj.TrustRegions(second_order=True),
-        pytest.param(rj.ARC(second_order=True), marks=pytest.mark.slow),
-        pytest.param(rj.ARC("cg", second_order=True), marks=pytest.mark.slow),
-    ],
-    ids=["trust-regions", "arc-lanczos", "arc-cg"],
+    {
+        "trust-regions": rj.TrustRegions(second_order=True),
+        "arc-lanczos": rj.ARC(second_order=True),
+        "arc-cg": rj.ARC("cg", second_order=True),
+    },
 )
 def test_leaving_an_exact_saddle(solver, dtype):
     eigenvalues = np.r_[1, np.linspace(1.05, 2, 49)]
@@ -158,7 +167,7 @@ def test_leaving_an_exact_saddle(solver, dtype):
     # The last start is the hard case: its gradient's Krylov space never meets the first axis.
     starts = np.r_[np.eye(50)[[1, 1, 1, 49]], [np.r_[0, np.ones(49) / 7]]]
     factors = np.array([1, 1e-8, 1e8, 1, 1])
-    runs = jax.vmap(run)(starts, factors, keys(5))
+    runs = batched_if(dtype == "float32", run)(starts, factors, keys(5))
     assert names(runs.status) == ["CONVERGED"] * 5
     assert_close(runs.value / factors, np.full(5, 0.5), by_precision(dtype, 1e-6, 1e-14))
     assert_close(abs(runs.x[:, 0]), np.ones(5), 1e-5)

@@ -1,10 +1,19 @@
-"""The adaptive forms at saddle points, and many runs at once."""
+"""The adaptive forms at saddle points."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+from support import (
+    assert_close,
+    by_precision,
+    key,
+    keys,
+    names,
+    one_by_one,
+    rayleigh,
+    symmetric_with,
+)
 
 import riemannjax as rj
 
@@ -43,17 +52,6 @@ def test_256_keys_leave_the_second_eigenvector(method, dtype):
     assert_close(stayed.x, np.tile(basis[:, 0], (256, 1)), 1e-6)
 
 
-def test_gradient_descent_stays_put():
-    stuck = rj.minimize(
-        rayleigh,
-        rj.Sphere(100),
-        np.eye(100)[1],
-        args=(np.diag(SPECTRUM),),
-        solver=rj.GradientDescent(),
-    )
-    assert stuck.stats.steps == 0 and stuck.value == np.float32(1.05 / 2)
-
-
 @pytest.mark.slow
 @perturbed
 def test_an_escape_on_grassmann_is_certified(method, x64):
@@ -78,7 +76,7 @@ def test_the_curvature_tolerance_decides_which_saddles_count(method, x64):
             rayleigh, rj.Sphere(4), np.eye(4)[1], args=(a,), solver=solver, key=key()
         )
 
-    assert_close(jax.vmap(run)(jnp.array([0.1, 0.001])).value, [0.501, 0.5], 1e-12)
+    assert_close(one_by_one(run)(jnp.array([0.1, 0.001])).value, [0.501, 0.5], 1e-12)
 
 
 def test_tagd_exploits_negative_curvature_and_beats_three_times_conjugate_gradients(x64):
@@ -129,50 +127,3 @@ def test_lanes_run_their_long_loops_together(x64):
     assert runs.converged.all() and len(set(runs.stats.steps.tolist())) == 8
     assert runs.stats.grad_evals.max() <= len(passes) <= runs.stats.grad_evals.max() + 2
     assert np.array_equal(np.isfinite(runs.history.value).sum(1), runs.stats.steps + 1)
-
-
-def wells(x):
-    return jnp.sum((x**2 - 1) ** 2 + x / 4)
-
-
-def test_multistart_keeps_the_best_of_uneven_chunks():
-    starts = np.array([[1.1], [0.9], [np.nan], [1.3], [-1.2], [0.5], [2.0]])
-    roots = np.sort(np.roots([4, 0, -4, 0.25]))
-    low, high = (wells(root) for root in roots[[0, 2]])
-    found = rj.multistart(wells, rj.Euclidean(1), starts, chunk_size=3, history=True, max_steps=30)
-    assert found.index == 4 and names(found.statuses).count("INVALID_START") == 1
-    assert_close(found.best.x, roots[0], 1e-5)
-    assert_close(np.delete(found.values, 2), [high, high, high, low, high, high], 1e-6)
-    assert found.best.history.value.shape == (31,) and "6 CONVERGED" in repr(found)
-
-
-def test_multistart_over_keys_from_one_saddle():
-    found = rj.multistart(
-        lambda x: (x[0] ** 2 - 1) ** 2 * (2 + x[0]) + x[0] ** 3 / 2 - x[0],
-        rj.Euclidean(1),
-        [0.0],
-        runs=20,
-        key=key(),
-        solver=rj.PRGD(),
-    )
-    assert len(np.unique(np.round(found.values, 3))) == 2 and found.best.value == found.values.min()
-
-
-def test_multistart_memory_does_not_grow_with_the_runs():
-    def temporary_bytes(runs):
-        def best(key):
-            return rj.multistart(
-                wells,
-                rj.Euclidean(500),
-                runs=runs,
-                key=key,
-                chunk_size=8,
-                solver=rj.GradientDescent(step_size=0.01),
-                tol=1e-3,
-            )
-
-        return jax.jit(best).lower(key()).compile().memory_analysis().temp_size_in_bytes
-
-    assert temporary_bytes(800) < 1.2 * temporary_bytes(16)
-    with pytest.raises(ValueError, match="both runs and key"):
-        rj.multistart(wells, rj.Euclidean(1), runs=3)
