@@ -1,6 +1,5 @@
 """Helpers that several test files share."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -21,6 +20,11 @@ both_precisions = pytest.mark.parametrize(
 )
 
 
+def alternating_precision(label, cases):
+    """float32 for the first of the cases, float64 for the second, and so on."""
+    return ("float32", "float64")[list(cases).index(label) % 2]
+
+
 def covering(name, cases):
     """Parametrize over `name` and `dtype`, in place of their whole product.
 
@@ -29,7 +33,7 @@ def covering(name, cases):
     """
     first, *others = cases
     runs = [(first, "float32"), (first, "float64")]
-    runs += zip(others, itertools.cycle(["float32", "float64"]))
+    runs += [(label, alternating_precision(label, others)) for label in others]
     parameters = [
         pytest.param(
             cases[label],

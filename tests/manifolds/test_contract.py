@@ -1,36 +1,83 @@
 """What every manifold must do, in both precisions, under jit and vmap.
 
-Each law returns pairs of (actual, expected). All laws of one manifold compile as one program.
-Derivatives are compared with finite differences, and with identities of Riemannian geometry.
+Each law returns pairs of (actual, expected) for four random points. Each operation is compiled
+once, and NumPy combines the results. Derivatives are compared with finite differences, and with
+identities of Riemannian geometry.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from manifold_cases import CASES
-from support import assert_close, both_precisions, by_precision, equations, key, keys
+from support import (
+    alternating_precision,
+    assert_close,
+    both_precisions,
+    by_precision,
+    equations,
+    key,
+    keys,
+    stack,
+    unstack,
+)
 
 import riemannjax as rj
 from riemannjax.linalg import vectors
 from riemannjax.linalg.vectors import add_scaled, dot, scale
 
 every_manifold = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-# The laws take several seconds to compile, so the quick suite has one manifold of each main family.
+# The laws take seconds to compile, so the quick suite has one manifold of each main family.
 QUICK = ("sphere", "stiefel", "grassmann", "so3", "spd", "hyperbolic", "fixed-rank")
-quick_and_slow_manifolds = pytest.mark.parametrize(
-    "case",
-    [pytest.param(c, id=n, marks=() if n in QUICK else pytest.mark.slow) for n, c in CASES.items()],
+LANES = 4
+ZERO, ONE = np.zeros(LANES), np.ones(LANES)
+
+
+class Batched:
+    """A manifold whose methods take and return NumPy arrays with a lane for each point."""
+
+    def __init__(self, manifold, batches_hessians):
+        self.manifold, self.batches_hessians, self.programs = manifold, batches_hessians, {}
+
+    def __getattr__(self, name):
+        return self.compiled(name, lambda m, *arguments: getattr(m, name)(*arguments))
+
+    def compiled(self, name, function):
+        """`function(manifold, *arguments)` under jit and vmap, compiled once for its name."""
+        if name not in self.programs:
+            one_lane = jax.jit(lambda m, arguments: function(m, *arguments))
+            self.programs[name] = jax.jit(jax.vmap(one_lane, (None, 0)))
+        return lambda *arguments: jax.device_get(self.programs[name](self.manifold, arguments))
+
+    def twice_differentiated(self, name, function):
+        """The same for second derivatives, which take vmap longest to trace."""
+        if self.batches_hessians:
+            return self.compiled(name, function)
+        program = self.programs.setdefault(name, jax.jit(function))
+        return lambda *batches: stack([program(self.manifold, *lane) for lane in unstack(batches)])
+
+
+@functools.lru_cache(maxsize=1)
+def batched(name, dtype):
+    """Second derivatives run under vmap in one precision, which alternates along the cases."""
+    return Batched(
+        CASES[name].build(), batches_hessians=dtype == alternating_precision(name, CASES)
+    )
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES],
 )
+def name(request):
+    """Its scope puts the tests of one manifold side by side, where they share programs."""
+    return request.param
 
 
-def stack(*trees):
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
-def unstack(tree):
-    count = len(jax.tree.leaves(tree)[0])
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], tree) for i in range(count)]
+def times(factor, tree):
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
 
 
 def smooth_cost(case):
@@ -42,127 +89,142 @@ def smooth_cost(case):
     return cost
 
 
-def derivatives_at_zero(function, like):
+def derivatives(function, t):
     """The value and two derivatives of a function of one real number, by autodiff."""
-    zero = jnp.zeros((), vectors.real_dtype(like))
-    (value, first), (_, second) = jax.jvp(
-        lambda t: jax.jvp(function, (t,), (zero + 1,)), (zero,), (zero + 1,)
-    )
+    one = jnp.ones_like(t)
+    (value, first), (_, second) = jax.jvp(lambda t: jax.jvp(function, (t,), (one,)), (t,), (one,))
     return value, first, second
 
 
-def differences_at_zero(function, like):
+def differences_at_zero(function, h):
     """The same by central differences of fourth order."""
-    h = 0.1 if vectors.is_single(like) else 0.004
-    samples = jax.vmap(function)(h * jnp.arange(-2, 3, dtype=vectors.real_dtype(like)))
+    samples = stack([function(h * i) for i in range(-2, 3)])
     stencils = (
         [0, 0, 12, 0, 0],
         np.array([1, -8, 0, 8, -1]) / h,
         np.array([-1, 16, -30, 16, -1]) / h**2,
     )
-    return tuple(
-        jax.tree.map(lambda a, s=s: jnp.tensordot(jnp.asarray(s, a.dtype), a, 1) / 12, samples)
-        for s in stencils
-    )
+    return [jax.tree.map(lambda a, s=s: np.tensordot(s, a, 1) / 12, samples) for s in stencils]
+
+
+def derivatives_of_curve(m, name, x, v, t):
+    """Those of t ↦ retract(x, t·v) or of t ↦ exp(x, t·v)."""
+
+    def at(m, x, v, t):
+        return derivatives(lambda t: getattr(m, name)(x, scale(t, v)), t)
+
+    return m.twice_differentiated(f"curve of {name}", at)(x, v, np.full(LANES, t))
 
 
 def exact_laws(case, m, x, u, v):
     """Laws that hold to round-off."""
-    step = scale(case.step, v)
-    ends = jax.vmap(lambda t: m.retract(x, scale(t, v)))(
-        jnp.array([0, 0.7, 3.0, 30, 1e3, 1e6, 1e12, 1e19, 1e30], m.norm(x, v).dtype)
-    )
-    same, y, *_ = unstack(ends)
-    defects, inside, finite = jax.vmap(
-        lambda end: (m.defect(end), m.contains(end), vectors.all_finite(end))
-    )(ends)
-    yield "points are on it", (m.defect(x), defects[:3]), (0, np.zeros(3))
-    yield "long steps end on it or are not finite", jnp.sum(finite & ~inside), 0
-    yield "contains", (m.contains(x), m.contains(scale(jnp.nan, x))), (1, 0)
-    moving = (x,), (m.velocity(x, v),)
-    kept = jax.jvp(lambda z: case.embed(m.nearest(z)), *moving)
-    yield "nearest keeps points and velocities", kept, jax.jvp(case.embed, *moving)
-    yield "nearest repairs", m.defect(m.nearest(jax.tree.map(lambda a: 1.2 * a + 0.01, x))), 0
+    with np.errstate(over="ignore"):
+        ends = [m.retract(x, times(t, v)) for t in (0, 0.7, 3, 30, 1e3, 1e6, 1e12, 1e19, 1e30)]
+    same, y, *_ = ends
+    yield "points are on it", [m.defect(end) for end in (x, *ends[:3])], [ZERO] * 4
+    all_finite = m.compiled("all_finite", lambda _, end: vectors.all_finite(end))
+    strays = sum(all_finite(end) & ~m.contains(end) for end in ends)
+    yield "long steps end on it or are not finite", strays, ZERO
+    yield "contains", (m.contains(x), m.contains(times(np.nan, x))), (ONE, ZERO)
+
+    def through_nearest(m, *moving):
+        return [jax.jvp(f, *moving) for f in (lambda z: case.embed(m.nearest(z)), case.embed)]
+
+    kept = m.compiled("through_nearest", through_nearest)((x,), (m.velocity(x, v),))
+    yield "nearest keeps points and velocities", *kept
+    yield "nearest repairs", m.defect(m.nearest(jax.tree.map(lambda a: 1.2 * a + 0.01, x))), ZERO
     yield "zero step", same, x
-    yield "unit tangents", (m.norm(x, v), m.inner(x, u, u), m.to_tangent(x, v)), (1, 1, v)
+    yield "unit tangents", (m.norm(x, v), m.inner(x, u, u), m.to_tangent(x, v)), (ONE, ONE, v)
     yield "symmetric metric", m.inner(x, u, v), m.inner(x, v, u)
     yield "projection keeps tangents", m.project(x, m.velocity(x, v)), v
-    covector = jax.tree.map(lambda a: jnp.cos(3 * a), u)
-    yield "dual vectors", m.inner(x, m.dual_to_tangent(x, covector), v), dot(covector, v)
+    covector = jax.tree.map(lambda a: np.cos(3 * a), u)
+    pairing = m.compiled("dot", lambda _, a, b: dot(a, b))(covector, v)
+    yield "dual vectors", m.inner(x, m.dual_to_tangent(x, covector), v), pairing
     zero = m.zero_tangent(x)
-    yield "norm at zero", jax.value_and_grad(lambda s: m.norm(x, s))(zero), (0, zero)
-    stayed, carried = unstack(jax.vmap(lambda end: m.transport(x, end, u))(stack(x, y)))
+    slope = m.compiled("slope of norm", lambda m, x, s: jax.value_and_grad(m.norm, 1)(x, s))
+    yield "norm at zero", slope(x, zero), (ZERO, zero)
+    stayed, carried = m.transport(x, x, u), m.transport(x, y, u)
     yield "transport", (stayed, m.to_tangent(y, carried)), (u, carried)
     if case.isometric_transport:
-        yield "transport is an isometry", m.norm(y, carried), 1
+        yield "transport is an isometry", m.norm(y, carried), ONE
     if "exp" in case.lacks:
         return
-    end, velocity = jax.jvp(lambda s: m.exp(x, s), (step,), (v,))
-    yield "exp has constant speed", (m.defect(end), m.norm(end, m.project(end, velocity))), (0, 1)
+    end, velocity, _ = derivatives_of_curve(m, "exp", x, v, case.step)
+    speed = m.norm(end, m.project(end, velocity))
+    yield "exp has constant speed", (m.defect(end), speed), (ZERO, ONE)
     if "log" not in case.lacks:
-        logs, dists = jax.vmap(lambda y: (m.log(x, y), m.dist(y, x)))(stack(end, x))
-        yield "log undoes exp", logs, stack(step, zero)
-        yield "dist", dists, np.array([case.step, 0])
+        yield "log undoes exp", (m.log(x, end), m.log(x, x)), (times(case.step, v), zero)
+        yield "dist", (m.dist(end, x), m.dist(x, x)), (case.step * ONE, ZERO)
 
 
 def derivative_laws(case, m, x, u, v):
     """Laws on first and second derivatives, most of them at a zero step."""
     cost = smooth_cost(case)
-    value, grad = rj.value_and_grad(cost, m)(x)
-    of_u, of_v = unstack(jax.vmap(lambda w: rj.hvp(cost, m)(x, w))(stack(u, v)))
-    yield "derivatives are tangent", (m.to_tangent(x, grad), m.to_tangent(x, of_v)), (grad, of_v)
-    yield "symmetric Hessian", m.inner(x, u, of_v), m.inner(x, v, of_u)
-    expected = value, m.inner(x, grad, v), m.inner(x, v, of_v)
-    for name in {"retract", "exp"} - set(case.lacks):
 
-        def curve(t, name=name):
-            return getattr(m, name)(x, scale(t, v))
+    def of_cost(m, x, w):
+        return *rj.value_and_grad(cost, m)(x), rj.hvp(cost, m)(x, w)
 
-        automatic = derivatives_at_zero(curve, x)
-        yield f"{name} by differences", automatic, differences_at_zero(curve, x)
-        point, first, second = automatic
+    def along(_, point, first, second):
+        def polynomial(t):
+            return add_scaled(add_scaled(point, t, first), t**2 / 2, second)
 
-        def along(t, point=point, first=first, second=second):
-            return cost(add_scaled(add_scaled(point, t, first), t**2 / 2, second))
+        return derivatives(lambda t: cost(polynomial(t)), jnp.zeros(()))
 
-        order = 2 if name == "exp" else case.retraction_order
-        yield (
-            f"Taylor series along {name}",
-            derivatives_at_zero(along, x)[: order + 1],
-            expected[: order + 1],
-        )
-    if "dist" not in case.lacks:
-
+    def of_squared_dist(m, x, v):
         def squared_dist(y):
             return m.squared_dist(y, x)
 
-        at_x = rj.grad(squared_dist, m)(x), rj.hvp(squared_dist, m)(x, v)
-        yield "squared_dist at x = y", at_x, (m.zero_tangent(x), scale(2, v))
+        return rj.grad(squared_dist, m)(x), rj.hvp(squared_dist, m)(x, v)
+
+    evaluate = m.twice_differentiated("of_cost", of_cost)
+    (*_, of_u), (value, grad, of_v) = evaluate(x, u), evaluate(x, v)
+    yield "derivatives are tangent", (m.to_tangent(x, grad), m.to_tangent(x, of_v)), (grad, of_v)
+    yield "symmetric Hessian", m.inner(x, u, of_v), m.inner(x, v, of_u)
+    expected = value, m.inner(x, grad, v), m.inner(x, v, of_v)
+    for name in sorted({"retract", "exp"} - set(case.lacks)):
+        automatic = derivatives_of_curve(m, name, x, v, 0.0)
+        differences = differences_at_zero(
+            lambda t, name=name: getattr(m, name)(x, times(t, v)),
+            by_precision(value.dtype, 0.1, 0.004),
+        )
+        yield f"{name} by differences", automatic, differences
+        order = 2 if name == "exp" else case.retraction_order
+        series = m.compiled("along", along)(*automatic)
+        yield f"Taylor series along {name}", series[: order + 1], expected[: order + 1]
+    if "dist" not in case.lacks:
+        at_x = m.twice_differentiated("of_squared_dist", of_squared_dist)(x, v)
+        yield "squared_dist at x = y", at_x, (m.zero_tangent(x), times(2, v))
 
 
-def evaluate(laws, case, manifold, dtype):
-    def at_random_point(manifold, key):
-        point_key, *tangent_keys = jax.random.split(key, 3)
-        x = manifold.random_point(point_key)
-        u, v = unstack(jax.vmap(manifold.random_tangent, (0, None))(jnp.stack(tangent_keys), x))
-        return (x, u), {name: sides for name, *sides in laws(case, manifold, x, u, v)}
-
-    drawn, results = jax.jit(jax.vmap(at_random_point, (None, 0)))(manifold, keys(4))
-    assert {np.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(drawn)} == {dtype}
-    return results
-
-
-@quick_and_slow_manifolds
 @both_precisions
-def test_laws(case, dtype):
-    def laws(*arguments):
-        yield from exact_laws(*arguments)
-        yield from derivative_laws(*arguments)
+def test_laws(name, dtype):
+    case, m = CASES[name], batched(name, dtype)
+    point_keys, *tangent_keys = jax.vmap(lambda k: jax.random.split(k, 3), out_axes=1)(keys(LANES))
+    x = m.random_point(point_keys)
+    u, v = (m.random_tangent(k, x) for k in tangent_keys)
+    assert {np.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves((x, u))} == {dtype}
+    for laws in exact_laws, derivative_laws:
+        for law, actual, expected in laws(case, m, x, u, v):
+            inexact = "differences" in law
+            tol = by_precision(dtype, 3e-3, 1e-8) if inexact else by_precision(dtype, 5e-5, 1e-12)
+            assert_close(actual, expected, tol, law)
 
-    for name, (actual, expected) in evaluate(laws, case, case.build(), dtype).items():
-        inexact = "differences" in name
-        tol = by_precision(dtype, 3e-3, 1e-8) if inexact else by_precision(dtype, 5e-5, 1e-12)
-        assert_close(actual, expected, tol, name)
+
+def test_random_tangents_are_isotropic_in_dim_dimensions(name):
+    m, count = batched(name, np.dtype("float32")), 3000
+    dim, x = m.manifold.dim, m.random_point(jnp.stack([key(1)] * LANES))
+
+    def with_its_dual(m, x, v):
+        lowered = vectors.gradient_of(lambda w: m.inner(x, w, w) / 2)(v)
+        return [vectors.real_coordinates(side)[0] for side in (v, lowered)]
+
+    draw, pair = m.random_tangent, m.compiled("with_its_dual", with_its_dual)
+    rows = [pair(x, draw(some, x)) for some in keys(count).reshape(-1, LANES)]
+    v, lowered = np.concatenate(rows, axis=1).astype(float)
+    # The mean of v⟨v, ·⟩ is the projector over the dimension.
+    spectrum = np.sort(np.linalg.eigvals(v.T @ lowered / count).real)[::-1] * dim
+    assert_close(spectrum[:dim], np.ones(dim), 0.25)
+    assert np.all(np.abs(spectrum[dim:]) < 1e-3)
 
 
 @every_manifold
@@ -195,21 +257,3 @@ def test_missing_operations_name_themselves(case):
     for operation in case.lacks:
         with pytest.raises(NotImplementedError, match=f"has no {operation}"):
             jax.eval_shape(getattr(m, operation), x, x)
-
-
-@every_manifold
-def test_random_tangents_are_isotropic_in_dim_dimensions(case):
-    m, count = case.build(), 3000
-
-    @jax.jit
-    def gram_matrix():
-        x = m.random_point(key(1))
-        v = jax.vmap(m.random_tangent, (0, None))(keys(count), x)
-        lowered = jax.vmap(vectors.gradient_of(lambda w: m.inner(x, w, w) / 2))(v)
-        rows = (jax.vmap(lambda w: vectors.real_coordinates(w)[0])(side) for side in (v, lowered))
-        return jnp.einsum("ka,kb->ab", *rows) / count
-
-    # The mean of v⟨v, ·⟩ is the projector over the dimension.
-    spectrum = np.sort(np.linalg.eigvals(np.asarray(gram_matrix(), float)).real)[::-1] * m.dim
-    assert_close(spectrum[: m.dim], np.ones(m.dim), 0.25)
-    assert np.all(np.abs(spectrum[m.dim :]) < 1e-3)
