@@ -23,6 +23,9 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+# First, or the doctests would put the module `minimize` in the place of the function.
+import riemannjax  # noqa: E402, F401
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -9,7 +9,7 @@ from convex_support import double_is_slow, mean_problem, path_of
 from support import assert_close, batched_if, by_precision, key, names
 
 import riemannjax as rj
-from riemannjax.solvers.inner.coupling import Ball, Located, binary_search
+from riemannjax.solvers.convex.coupling import Ball, Located, binary_search
 
 POLE, PLACES = np.eye(3)[0], ([0.3, 0.1], [0.1, -0.3], [0.35, 0.3])
 

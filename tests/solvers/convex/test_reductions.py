@@ -6,7 +6,7 @@ from convex_references import Space
 from support import assert_close, by_precision, key, names
 
 import riemannjax as rj
-from riemannjax.solvers.penalty import penalized
+from riemannjax.solvers.convex.penalty import penalized
 
 POLE = np.eye(3)[0]
 MANIFOLDS = {1: rj.Sphere(3), -1: rj.Hyperbolic(2)}

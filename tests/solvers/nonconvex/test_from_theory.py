@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from support import assert_close, key, keys, names, rayleigh
 
 import riemannjax as rj
-from riemannjax.solvers import escape
-from riemannjax.solvers.inner.tangent_steps import Exit, Settings, accelerated_steps
+from riemannjax.manifolds import TangentSpace
+from riemannjax.solvers.nonconvex.perturbation import uniform_in_ball
+from riemannjax.solvers.nonconvex.tangent_steps import Exit, Settings, accelerated_steps
 
 A = np.diag([0, 0.3, 0.6, 0.8, 1.0])
 SPHERE, AXES = rj.Sphere(5), np.eye(5)
@@ -36,7 +37,7 @@ def assert_follows(solver, x0, tol, transcription):
 
     def perturbation(radius):
         # The transcription takes its random numbers from the run under test.
-        return lambda step, x: np.asarray(escape.uniform_in_ball(SPHERE, state.key, x, radius))
+        return lambda step, x: np.asarray(uniform_in_ball(SPHERE, state.key, x, radius))
 
     for x, events in transcription(perturbation):
         assert state.running
@@ -78,7 +79,7 @@ def test_ptagd(x64):
         shifted,
         AXES[1],
         p,
-        lambda _, x: np.asarray(escape.uniform_in_ball(SPHERE, state.key, x, radius)),
+        lambda _, x: np.asarray(uniform_in_ball(SPHERE, state.key, x, radius)),
     )
     for x, _ in steps:
         assert state.running
@@ -123,7 +124,7 @@ def test_backtracking_from_guesses_a_thousand_times_too_small(x64):
 def tss(x, settings):
     pullback = functools.partial(OBJECTIVE.evaluate_pullback, x)
     return accelerated_steps(
-        SPHERE._tangent_space(x), pullback, 0 * x, settings, test_step_size=False
+        TangentSpace(SPHERE, x), pullback, 0 * x, settings, test_step_size=False
     )
 
 
@@ -167,7 +168,7 @@ def test_capped_momentum(x64):
     pullback = functools.partial(OBJECTIVE.evaluate_pullback, x)
     settings = settings_of(p, p.T)._replace(small_gradient=-1.0)
     run = accelerated_steps(
-        SPHERE._tangent_space(x), pullback, start, settings, test_step_size=False
+        TangentSpace(SPHERE, x), pullback, start, settings, test_step_size=False
     )
     assert "capped" in events
     assert_close(run.s, s, 1e-12)
@@ -274,7 +275,7 @@ def test_theorem_2_7(manifold, cost, smoothness, hessian_lipschitz, curvature, x
 
     def measure(key):
         point_key, basis_key, step_key = jax.random.split(key, 3)
-        x = manifold.exp(centre, escape.uniform_in_ball(manifold, point_key, centre, b))
+        x = manifold.exp(centre, uniform_in_ball(manifold, point_key, centre, b))
         rows = jax.vmap(manifold.random_tangent, (0, None))(jax.random.split(basis_key, 3), x)
         basis = jnp.tensordot(jnp.linalg.inv(jnp.linalg.cholesky(inner(x, rows))), rows, 1)
         s = jax.random.ball(step_key, 3) * b
@@ -299,7 +300,7 @@ def test_theorem_2_7(manifold, cost, smoothness, hessian_lipschitz, curvature, x
 
 def test_the_perturbation_is_uniform_in_the_metrics_ball(x64):
     lower = np.array([[10, 0], [3, 0.2]])
-    draws = jax.jit(jax.vmap(lambda k: escape.uniform_in_ball(rj.SPD(2), k, lower @ lower.T, 0.5)))(
+    draws = jax.jit(jax.vmap(lambda k: uniform_in_ball(rj.SPD(2), k, lower @ lower.T, 0.5)))(
         keys(4000)
     )
     white = np.linalg.inv(lower) @ np.asarray(draws) @ np.linalg.inv(lower).T / 0.5
