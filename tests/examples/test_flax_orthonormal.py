@@ -1,18 +1,15 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close
+from support import assert_close, run_example
 
 import riemannjax as rj
 
 nnx = pytest.importorskip("flax.nnx")
 
 
-def test_the_layer_finds_the_hidden_subspace(capsys):
-    import flax_orthonormal
-
-    flax_orthonormal.main()
-    rows = [line.rsplit(maxsplit=2) for line in capsys.readouterr().out.splitlines()[1:]]
+def test_the_layer_finds_the_hidden_subspace():
+    rows = [line.rsplit(maxsplit=2) for line in run_example("flax_orthonormal").splitlines()[1:]]
     before, after = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
     assert before["distance to subspace"] > 1 and after["distance to subspace"] < 0.05
     assert after["unexplained variance"] < 0.02

@@ -1,20 +1,19 @@
 import karcher_mean
 import numpy as np
 import pytest
-from support import shared_data
+from support import run_example, shared_data
 
 
-def run(capsys, *arguments):
+def run(*arguments):
     """The cost, the trace and the log-determinant by each solver."""
-    karcher_mean.main(arguments)
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:]]
+    rows = [line.split() for line in run_example("karcher_mean", *arguments).splitlines()[3:]]
     assert [row[0] for row in rows] == ["RAGD", "TrustRegions"]
     return np.array([row[1:4] for row in rows], float)
 
 
 @pytest.mark.slow
-def test_generated_matrices(capsys, x64):
-    found = run(capsys)
+def test_generated_matrices():
+    found = run()
     # The determinant of the mean is the geometric mean of the determinants.
     expected = np.linalg.slogdet(karcher_mean.generated_correlations())[1].mean()
     np.testing.assert_allclose(found[:, 2], expected, rtol=0, atol=1e-7)
@@ -22,8 +21,8 @@ def test_generated_matrices(capsys, x64):
 
 
 @pytest.mark.slow
-def test_real_matrices(capsys, x64):
-    found = run(capsys, str(shared_data("spd/connectomes_train_FNC.csv")))
+def test_real_matrices():
+    found = run(str(shared_data("spd/connectomes_train_FNC.csv")))
     expected = [[31.673746675, 10.404700362, -37.178040608]] * 2
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
 

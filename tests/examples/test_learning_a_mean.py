@@ -1,9 +1,8 @@
-import learning_a_mean
 import pytest
-from support import assert_close
+from support import run_example
 
 
 @pytest.mark.slow
 def test_the_hidden_weights_are_recovered():
-    hidden, learned = learning_a_mean.main()
-    assert_close(learned, hidden, 1e-3)
+    hidden, learned = run_example("learning_a_mean").splitlines()[1:]
+    assert hidden.split()[2:] == learned.split()[2:] == ["0.100", "0.200", "0.300", "0.400"]

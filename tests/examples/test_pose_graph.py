@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from sparse_factor import SparseFactor, sparse_factor
-from support import assert_close, shared_data
+from support import assert_close, run_example, shared_data
 
 
 def saved(tmp_path, content):
@@ -39,16 +39,15 @@ def test_sparse_factor_refuses_an_indefinite_matrix():
         sparse_factor(np.array([[1.0, 2], [2, 1]]))
 
 
-def run(capsys, tmp_path, *arguments):
+def run(tmp_path, *arguments):
     """The start's cost, the optimum, and the number of Hessian products."""
-    pose_graph.main([*map(str, arguments), "--plot", str(tmp_path / "plot.png")])
-    output = capsys.readouterr().out
+    output = run_example("pose_graph", *arguments, "--plot", tmp_path / "plot.png")
     patterns = r"start +(\S+)", r"optimum +(\S+)", r"(\d+) Hessian products"
     return [float(re.search(pattern, output)[1]) for pattern in patterns]
 
 
 @pytest.mark.slow
-def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(capsys, tmp_path, x64):
+def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
     pytest.importorskip("matplotlib")
     ends = [(0, 1), (1, 2), (2, 3), (3, 0), (1, 2)]
     measured = np.random.default_rng(0).normal([1, 0, np.pi / 2], 0.1, (5, 3))
@@ -65,7 +64,7 @@ def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(capsys, tmp_path, 
         return parts
 
     best = scipy.optimize.least_squares(residuals, [1, 0, 1.6, 1, 1, 3.1, 0, 1, 4.7], ftol=1e-12)
-    _, optimum, _ = run(capsys, tmp_path, saved(tmp_path, "".join(lines)))
+    _, optimum, _ = run(tmp_path, saved(tmp_path, "".join(lines)))
     assert optimum == pytest.approx(2 * best.cost, rel=1e-7)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
@@ -78,8 +77,8 @@ def test_the_chordal_start_is_exact_without_noise(x64):
 
 
 @pytest.mark.slow
-def test_the_generated_graph_is_fitted_down_to_its_noise(capsys, tmp_path, x64):
-    _, optimum, _ = run(capsys, tmp_path)
+def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
+    _, optimum, _ = run(tmp_path)
     freedom = 6 * (919 - 479)  # of a chi-squared variable: measurements less unknowns
     assert abs(optimum - freedom) < 3 * np.sqrt(2 * freedom)
 
@@ -94,7 +93,7 @@ def test_the_generated_graph_is_fitted_down_to_its_noise(capsys, tmp_path, x64):
         ("parking-garage", 1.2625247, 5387),
     ],
 )
-def test_published_optima(capsys, tmp_path, name, expected, most_products, x64):
-    start, optimum, products = run(capsys, tmp_path, shared_data(f"g2o/{name}.g2o"))
+def test_published_optima(tmp_path, name, expected, most_products):
+    start, optimum, products = run(tmp_path, shared_data(f"g2o/{name}.g2o"))
     assert start > optimum == pytest.approx(expected, rel=1e-6)
     assert products <= most_products

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import wordnet
 from hierarchy import FormatError, read_hierarchy
-from support import shared_data
+from support import run_example, shared_data
 
 import riemannjax as rj
 
@@ -75,29 +75,27 @@ def test_the_measures_on_a_line():
     assert rank == pytest.approx(np.mean([2, 1, 2, 2]))
 
 
-def run(capsys, *arguments):
-    wordnet.main(arguments)
-    return {line[:24].strip(): line[24:] for line in capsys.readouterr().out.splitlines()}
+def run(*arguments):
+    lines = run_example("wordnet", *arguments).splitlines()
+    return {line[:24].strip(): line[24:] for line in lines}
 
 
 @pytest.mark.slow
-def test_generated_tree(capsys, x64):
-    assert float(run(capsys, "--epochs", "150")["mean average precision"]) > 0.85
+def test_generated_tree():
+    assert float(run("--epochs", "150")["mean average precision"]) > 0.85
 
 
-def test_a_small_file(capsys, tmp_path, x64):
+def test_a_small_file(tmp_path):
     path = tmp_path / "pairs"
     path.write_text("pug dog\nboxer dog\ndog animal\nlynx cat\npuma cat\ncat animal\n")
-    report = run(capsys, str(path), "--epochs", "100")
+    report = run(str(path), "--epochs", "100")
     assert report["hierarchy"] == "7 words, 10 pairs"
     assert float(report["mean average precision"]) > 0.85
 
 
 @pytest.mark.slow
-def test_the_mammals(capsys, x64):
-    report = run(
-        capsys, str(shared_data("wordnet/wordnet_mammal_hypernyms.tsv")), "--epochs", "200"
-    )
+def test_the_mammals():
+    report = run(str(shared_data("wordnet/wordnet_mammal_hypernyms.tsv")), "--epochs", "200")
     assert report["hierarchy"] == "1182 words, 6542 pairs"
     assert float(report["mean average precision"]) >= 0.85
 
