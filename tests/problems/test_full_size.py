@@ -3,6 +3,7 @@
 import functools
 from statistics import geometric_mean
 
+import jax
 import pytest
 from instances import SIX, instance
 from support import shared_data
@@ -19,7 +20,10 @@ LONG = ("svd", "completion", "maxcut")
 @functools.cache
 def solved(name, solver, tol):
     problem, _, x0, _ = instance(name)
-    return problem.solve(x0, solver=solver, tol=tol).raise_if_failed()
+    # These run for longer than they compile, so it pays to let XLA optimize.
+    options = {"xla_backend_optimization_level": 2} if name in LONG else {}
+    solve = jax.jit(lambda p, x0: p.solve(x0, solver=solver, tol=tol), compiler_options=options)
+    return solve(problem, x0).raise_if_failed()
 
 
 @pytest.mark.parametrize(
