@@ -56,7 +56,7 @@ def assert_equal(sharded, whole, *, stays_split):
 
 
 restarts = jax.jit(jax.vmap(solve, (0, None)))
-unsharded = restarts(starts, samples)
+unsharded = jax.tree.map(lambda *lanes: np.stack(lanes), *(solve(x0, samples) for x0 in starts))
 minimum = -eigenvalues[-2:] @ weights[::-1]
 np.testing.assert_allclose(unsharded.value, minimum)
 

@@ -9,7 +9,17 @@ import pytest
 import scipy.linalg
 import scipy.special
 from manifold_cases import CASES, projector
-from support import assert_close, by_precision, key, keys, names, rayleigh, symmetric_with
+from support import (
+    assert_close,
+    by_precision,
+    covering,
+    key,
+    keys,
+    names,
+    rayleigh,
+    stack,
+    symmetric_with,
+)
 
 import riemannjax as rj
 
@@ -22,16 +32,19 @@ def complex_normal(*shape, seed=0):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def from_eight_starts(cost, manifold, args, solver):
-    def run(key):
-        return rj.minimize(cost, manifold, manifold.random_point(key), args=args, solver=solver)
-
-    return jax.vmap(run)(keys(8))
+def from_a_random_start(cost, manifold, args, solver, key):
+    return rj.minimize(cost, manifold, manifold.random_point(key), args=args, solver=solver)
 
 
-def solve(cost, manifold, *args, solver=None):
-    """The minimizers from random starts, all of which must converge."""
-    solutions = from_eight_starts(cost, manifold, args, solver)
+def solve(cost, manifold, *args, solver=None, batched=None):
+    """The minimizers from random starts, all of which must converge.
+
+    Unless `batched` says otherwise they run under vmap in float32, and one by one in float64.
+    """
+    run = functools.partial(from_a_random_start, cost, manifold, args, solver)
+    if batched is None:
+        batched = not jax.config.jax_enable_x64
+    solutions = jax.vmap(run)(keys(8)) if batched else stack(map(run, keys(8)))
     assert set(names(solutions.status)) == {"CONVERGED"}
     return np.asarray(solutions.x)
 
@@ -90,7 +103,9 @@ def test_fiedler_vector_of_a_path(dtype):
 @pytest.mark.parametrize(("rank", "dtype"), [(2, "float32"), (4, "float32"), (4, "float64")])
 def test_nearest_psd_matrix_also_if_its_rank_is_lower(rank, dtype):
     a, basis = symmetric_with([3, 2, -1, -1, -2, -3])
-    found = solve(lambda y, a: squared_gap(y @ y.T, a), rj.PSDFixedRank(6, rank), a)
+    found = solve(
+        lambda y, a: squared_gap(y @ y.T, a), rj.PSDFixedRank(6, rank), a, batched=rank == 2
+    )
     assert_all_close(map(projector, found), (basis[:, :2] * [3, 2]) @ basis[:, :2].T, dtype)
 
 
@@ -102,7 +117,7 @@ def test_three_vectors_as_far_apart_as_can_be(dtype):
 
 @slow
 def test_correlation_matrix_of_lower_rank_than_asked_for():
-    found = solve(lambda y: squared_gap(y @ y.T, 3), rj.Elliptope(6, 4))
+    found = solve(lambda y: squared_gap(y @ y.T, 3), rj.Elliptope(6, 4), batched=False)
     assert_all_close(map(projector, found), np.ones((6, 6)), np.float32)
 
 
@@ -113,24 +128,22 @@ def test_greatest_entropy(dtype):
     assert_all_close(found, scipy.special.softmax(-energies), dtype)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [rj.TrustRegions(), pytest.param(rj.LBFGS(), marks=slow), pytest.param(rj.ARC(), marks=slow)],
-    ids=lambda solver: type(solver).__name__,
-)
+@covering("solver", {"newton": rj.TrustRegions(), "lbfgs": rj.LBFGS(), "arc": rj.ARC()})
 def test_minimizer_on_the_boundary_of_the_simplex(solver, dtype):
     for target, expected in (
         ([0.7, 0.5, 0, -3, -0.4], [0.6, 0.4, 0, 0, 0]),
         ([0.7, 3, 0, -3, -0.4], [0, 1, 0, 0, 0]),
     ):
-        found = solve(squared_gap, rj.Simplex(5), np.array(target), solver=solver)
+        found = solve(squared_gap, rj.Simplex(5), np.array(target), solver=solver, batched=False)
         assert_all_close(found, np.array(expected), dtype)
 
 
 @slow
 def test_a_line_search_is_not_stranded_on_a_face_of_the_simplex():
     for target in np.random.default_rng(0).dirichlet(np.ones(6), 20):
-        found = solve(squared_gap, rj.Simplex(6), target, solver=rj.ConjugateGradient())
+        found = solve(
+            squared_gap, rj.Simplex(6), target, solver=rj.ConjugateGradient(), batched=False
+        )
         assert_all_close(found, target, np.float32)
 
 
@@ -152,7 +165,8 @@ def test_mean_of_two_matrices(metric, dtype):
         "bures-wasserstein": (a + b + root + root.T) / 4,
     }
     spd = rj.SPD(3, metric=metric)
-    found = solve(lambda x: spd.squared_dist(x, a) + spd.squared_dist(x, b), spd)
+    squared_dist = jax.jit(spd.squared_dist)  # its derivatives are then traced once
+    found = solve(lambda x: squared_dist(x, a) + squared_dist(x, b), spd)
     assert_all_close(found, expected[metric], dtype)
 
 

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 from solver_cases import SOLVERS
 from support import (
+    alternating_precision,
     assert_close,
+    batched_if,
     both_precisions,
     by_precision,
     equations,
@@ -79,11 +81,15 @@ def error_of(x):
     return np.linalg.norm(x - MINIMIZER * np.sign(x @ MINIMIZER))
 
 
-@every_solver
+@pytest.mark.parametrize("label", SOLVERS)
 @both_precisions
-def test_default_settings_in_one_batch(solver, dtype):
-    """Bad lanes end with their own status, and harm no other."""
-    batch = jax.jit(jax.vmap(functools.partial(solve, solver)))(*as_arrays(*LANES.values()))
+def test_default_settings_in_every_lane(label, dtype):
+    """Bad lanes end with their own status, and harm no other.
+
+    The lanes run under vmap in one precision, and one by one in the other.
+    """
+    solver, batched = SOLVERS[label], dtype == alternating_precision(label, SOLVERS)
+    batch = batched_if(batched, functools.partial(solve, solver))(*as_arrays(*LANES.values()))
     batch = jax.device_get(batch)
     assert batch.x.dtype == batch.value.dtype == batch.grad_norm.dtype == dtype
     found = {name: jax.tree.map(lambda a, i=i: a[i], batch) for i, name in enumerate(LANES)}

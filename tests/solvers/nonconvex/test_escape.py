@@ -12,6 +12,7 @@ from support import (
     names,
     one_by_one,
     rayleigh,
+    stack,
     symmetric_with,
 )
 
@@ -25,29 +26,22 @@ perturbed = pytest.mark.parametrize("method", [rj.PRGD, rj.PTAGD])
 def test_256_keys_leave_the_second_eigenvector(method, dtype):
     dense, basis = symmetric_with(SPECTRUM)
 
-    @jax.jit
-    def runs(a, x0, solver):
-        def run(key):
-            return rj.minimize(
-                rayleigh,
-                rj.Sphere(100),
-                x0,
-                args=(a,),
-                solver=solver,
-                key=key,
-                history=True,
-                max_steps=500,
-            )
+    def run(a, x0, key):
+        options = {"solver": method(), "key": key, "history": True, "max_steps": 500}
+        return rj.minimize(rayleigh, rj.Sphere(100), x0, args=(a,), **options)
 
-        return jax.vmap(run)(keys(256))
+    def runs(a, x0):
+        if (method, dtype) in [(rj.PTAGD, "float32"), (rj.PRGD, "float64")]:
+            return jax.vmap(run, (None, None, 0))(a, x0, keys(256))
+        return stack([run(a, x0, key) for key in keys(256)])
 
     for a, axes, factor in [(np.diag(SPECTRUM), np.eye(100), 1e8), (dense, basis.T, 1e-8)]:
-        found = runs(factor * a, axes[1], method())
+        found = runs(factor * a, axes[1])
         assert names(found.status) == ["CONVERGED"] * 256 and not found.stats.hvp_evals.any()
         assert_close(found.value / factor, np.full(256, 0.5), by_precision(dtype, 1e-6, 1e-14))
         assert np.all(found.history.kind[:, 1] == rj.StepKind.PERTURBATION)
 
-    stayed = runs(dense, basis[:, 0], method())
+    stayed = runs(dense, basis[:, 0])
     assert stayed.converged.all() and np.all(stayed.stats.steps == 1)
     assert_close(stayed.x, np.tile(basis[:, 0], (256, 1)), 1e-6)
 

@@ -1,10 +1,9 @@
 """The printed forms keep their papers' promises where round-off could break them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, by_precision, keys, names, symmetric_with
+from support import assert_close, by_precision, keys, names, one_by_one, symmetric_with
 
 import riemannjax as rj
 
@@ -21,7 +20,7 @@ def from_a_saddle(cost, manifold, saddle, solver, count):
     def solve(key):
         return rj.minimize(cost, manifold, saddle, solver=solver, key=key, tol=1e-3)
 
-    found = jax.vmap(solve)(keys(count))
+    found = one_by_one(solve)(keys(count))
     assert names(found.status) == ["CONVERGED"] * count
     return found
 
