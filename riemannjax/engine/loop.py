@@ -71,9 +71,8 @@ def run(
     def unfinished(c: _Carry) -> Array:
         return any_lane(can_step(c.state) | stopping.review_is_due(c.state))
 
-    blank = (
-        jax.tree.map(lambda a: jnp.full(entries, a), history_padding(state)) if entries else None
-    )
+    padding = history_padding(state) if entries else None
+    blank = jax.tree.map(lambda a: jnp.full(entries, a), padding)
     best = None if state.auto_tol is None else state.iterate.linearized(None)
     first = arrive(_Carry(state, blank, best, jnp.int32(0)), state)
     if state.auto_tol is None:

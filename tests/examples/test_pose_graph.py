@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import jax
@@ -72,7 +73,9 @@ def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
 @pytest.mark.slow
 def test_the_chordal_start_is_exact_without_noise(x64):
     graph = pose_graph.generated_graph(laps=2, turn_noise=1e-12, shift_noise=1e-12)
-    graph = graph._replace(rotation_weights=np.ones(119), translation_weights=np.ones(119))
+    graph = dataclasses.replace(
+        graph, rotation_weights=np.ones(119), translation_weights=np.ones(119)
+    )
     assert pose_graph.cost(pose_graph.chordal_start(graph), graph) < 1e-16
 
 
