@@ -27,6 +27,7 @@ from riemannjax.minimize import minimize
 from riemannjax.multistart import Multistart, multistart
 from riemannjax.objective import Objective
 from riemannjax.objective.derivatives import grad, hvp, pullback, value_and_grad
+from riemannjax.objective.host import from_numpy
 from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.convex.ragd import RAGD
 from riemannjax.solvers.convex.reductions import Regularized, Restarted
@@ -102,6 +103,7 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "check_manifold",
+    "from_numpy",
     "grad",
     "hvp",
     "io",

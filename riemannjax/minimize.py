@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from riemannjax._base import Ambient, Cost, Point, Real, Tangent, validate
 from riemannjax.engine import Solver, State
-from riemannjax.engine.driver import solve
+from riemannjax.engine.driver import Reporting, solve
 from riemannjax.engine.method import Method
 from riemannjax.engine.solution import Solution
 from riemannjax.engine.start import checked_start
+from riemannjax.engine.watch import Watch
 from riemannjax.manifolds import Manifold
 from riemannjax.objective import Objective
 from riemannjax.solvers.newton.trust_regions import TrustRegions
@@ -33,6 +35,9 @@ def minimize(
     euclidean_grad: Callable[..., Ambient] | None = None,
     euclidean_hvp: Callable[..., Ambient] | None = None,
     preconditioner: Callable[..., Tangent] | None = None,
+    has_aux: bool = False,
+    record: Callable[..., Any] | None = None,
+    stop: Callable[[State], Any] | None = None,
 ) -> Solution:
     """Minimize `cost(x, *args)` over a manifold, in one compiled loop.
 
@@ -49,7 +54,8 @@ def minimize(
             it is repaired; if it is far off, the status is `INVALID_START`. Or the `state` of an
             earlier solution, to go on for `max_steps` more steps; its key and `tol` carry over.
             If the cost or its data have changed, the solve starts anew from the state's x.
-        args: further arguments of the cost and of the functions below.
+        args: further arguments of the cost and of the functions below. Arrays and numbers in them
+            are traced; bools, strings and other objects are static.
         solver: `TrustRegions()` by default.
         tol: the bound on the Riemannian gradient norm. Without one, the solve converges only
             where a Newton step promises no more decrease than round-off explains, whatever the
@@ -63,6 +69,12 @@ def minimize(
         euclidean_grad, euclidean_hvp: the same for the cost as a function of the ambient arrays.
         preconditioner: `preconditioner(x, v, *args)`, a positive definite approximation of the
             inverse Hessian applied to v.
+        has_aux: whether the cost returns a pair `(value, aux)`, with any pytree of arrays as `aux`.
+            The solution then holds it, at its `x`.
+        record: `record(x, *args)` returns a pytree of arrays to keep in `history.records`, for the
+            start and each step. It implies `history=True`.
+        stop: `stop(state)` returns whether to end the solve, with the status `STOPPED`. It sees the
+            `State` at the start and after each step.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> a = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
@@ -84,12 +96,17 @@ def minimize(
         euclidean_grad=euclidean_grad,
         euclidean_hvp=euclidean_hvp,
         preconditioner=preconditioner,
+        has_aux=has_aux,
     )
     limit = solver.default_max_steps if max_steps is None else max_steps
     limit = validate.count("max_steps", limit, least=0)
     validate.choice("history", history, (False, True))
     validate.choice("progress", progress, (False, True))
-    entries = validate.size("With history=True, max_steps", limit, least=0) + 1 if history else 0
+    watch = Watch.checked(record=record, stop=stop)
+    entries = 0
+    if history or record is not None:
+        entries = validate.size("With history=True, max_steps", limit, least=0) + 1
+    reporting = Reporting(entries, entries > 0 and jax.debug_nans.value, progress)
     method = Method(solver, objective)
     start = checked_start(method, x0, key, tol)
-    return solve(method, start, limit, entries=entries, progress=progress)
+    return solve(method, start, limit, watch, reporting=reporting)

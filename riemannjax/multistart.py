@@ -1,6 +1,5 @@
 """Many solves of one problem, in bounded memory."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,12 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from riemannjax._base import Cost, Frozen, Point, describe, seal, unseal, validate
+from riemannjax._base import (
+    Cost,
+    Frozen,
+    Point,
+    describe,
+    in_containers_of,
+    seal,
+    unseal,
+    validate,
+    weak_jit,
+)
 from riemannjax.engine import Status
 from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, point_shapes
 from riemannjax.minimize import minimize
+from riemannjax.objective.sparse_args import args_for
 
 
 class Multistart(Frozen):
@@ -68,7 +78,9 @@ def multistart(
     stacked = False
     if x0 is not None:
         template = point_shapes(manifold)
-        x0 = jax.tree.map(lambda _, part: jnp.asarray(part), template, x0)
+        x0 = jax.tree.map(
+            lambda _, part: jnp.asarray(part), template, in_containers_of(template, x0)
+        )
         first, model = (jax.tree.leaves(tree)[0] for tree in (x0, template))
         stacked = first.ndim == model.ndim + 1
         if stacked and runs not in (None, len(first)):
@@ -84,25 +96,34 @@ def multistart(
         devices, spread = mesh.size, NamedSharding(automatic, PartitionSpec(mesh.axis_names))
     chunk_size = devices * min(validate.size("chunk_size", chunk_size), -(-runs // devices))
     key = None if key is None else validate.random_key(key)
-    # The options must stay concrete for `minimize` to check, or to size its history by.
-    fixed: Any = tuple(
-        (name, options.pop(name)) for name in ("history", "progress") if name in options
-    )
-    if dict(fixed).get("history") and "max_steps" in options:
-        fixed += (("max_steps", options.pop("max_steps")),)
+    # A history's length must stay concrete.
+    fixed: Any = ()
+    if (options.get("history") or options.get("record")) and "max_steps" in options:
+        fixed = (("max_steps", options.pop("max_steps")),)
+    if "args" in options:
+        options["args"] = args_for(cost, manifold, options["args"])
     validate.real("tol", options.get("tol"), least=0)
     validate.count("max_steps", options.get("max_steps"), least=0)
     return _multistart(
-        seal((cost, options)), manifold, x0, key, runs, chunk_size, stacked, fixed, spread
+        seal((cost, options)),
+        manifold,
+        x0,
+        key,
+        runs=runs,
+        chunk_size=chunk_size,
+        stacked=stacked,
+        fixed=fixed,
+        spread=spread,
     )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+@weak_jit
 def _multistart(
     sealed: Any,
     manifold: Manifold,
     x0: Point | None,
     key: Array | None,
+    *,
     runs: int,
     chunk_size: int,
     stacked: bool,

@@ -7,7 +7,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
-from riemannjax._base.fingerprint import fingerprint, for_tracing
+from riemannjax._base.fingerprint import Fingerprint
 
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
@@ -65,12 +65,11 @@ class _Sealed:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._kept: dict[int, Any] = {}
-        self.identity = fingerprint(value, self._kept)
+        self.fingerprint = Fingerprint(value)
 
     @functools.cached_property
     def traced_value(self) -> Any:
-        return for_tracing(self.value, self._kept)
+        return self.fingerprint.for_tracing(self.value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"value": self.value}
@@ -79,25 +78,29 @@ class _Sealed:
         _Sealed.__init__(self, state["value"])
 
     def __hash__(self) -> int:
-        return hash(self.identity)
+        return hash(self.fingerprint.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Sealed) and self.identity == other.identity
+        return isinstance(other, _Sealed) and self.fingerprint.key == other.fingerprint.key
 
     def __repr__(self) -> str:
         return repr(self.value)
 
 
 def seal(tree: Any) -> Any:
-    """Move the leaves that are no numbers or arrays into the tree's structure."""
+    """Move the leaves that are no numbers or arrays into the tree's structure. So go bools."""
     numeric = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, numeric) else _Sealed(leaf), tree)
+
+    def sealed(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, numeric) and not isinstance(leaf, bool) else _Sealed(leaf)
+
+    return jax.tree.map(sealed, tree)
+
+
+def is_sealed(node: Any) -> bool:
+    return isinstance(node, _Sealed)
 
 
 def unseal(tree: Any) -> Any:
     """Undo `seal`."""
-
-    def is_sealed(node: Any) -> bool:
-        return isinstance(node, _Sealed)
-
     return jax.tree.map(lambda n: n.traced_value if is_sealed(n) else n, tree, is_leaf=is_sealed)

@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, describe, full_precision_products, validate
+from riemannjax._base import Frozen, describe, full_precision_products, validate, weak_jit
+from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.engine import optimality, probing, roundoff
 from riemannjax.engine.optimality import Doubt, Finding
 from riemannjax.linalg import curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
-from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired
+from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack
 from riemannjax.objective import Iterate, Objective, prepared
+from riemannjax.objective.hessian import hessian_of
 
 
 class Verdict(enum.IntEnum):
@@ -48,6 +50,7 @@ class Certificate(Frozen):
         verdict: a `Verdict`, as an integer array.
         tol, curvature_tol: the tolerances behind the verdict.
         hvp_evals: the number of Hessian products.
+        aux: with `has_aux`, what the cost returns beside its value; else `None`.
     """
 
     grad_norm: Array
@@ -58,6 +61,7 @@ class Certificate(Frozen):
     tol: Array
     curvature_tol: Array
     hvp_evals: Array
+    aux: Any = None
 
     @property
     def is_minimum(self) -> Array:
@@ -89,6 +93,7 @@ def certify(
     euclidean_grad: Callable[..., Ambient] | None = None,
     euclidean_hvp: Callable[..., Ambient] | None = None,
     preconditioner: Callable[..., Tangent] | None = None,
+    has_aux: bool = False,
 ) -> Certificate:
     """Find the Hessian's least eigenvalue on the tangent space, by Lanczos from a random start.
 
@@ -103,7 +108,7 @@ def certify(
         curvature_tol: eigenvalues above minus this count as non-negative. The default is the
             Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
         max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
-        grad, hvp, euclidean_grad, euclidean_hvp, preconditioner: as in `minimize`.
+        grad, hvp, euclidean_grad, euclidean_hvp, preconditioner, has_aux: as in `minimize`.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2) / 2
@@ -120,6 +125,7 @@ def certify(
         euclidean_grad=euclidean_grad,
         euclidean_hvp=euclidean_hvp,
         preconditioner=preconditioner,
+        has_aux=has_aux,
     )
     return _certify(
         objective,
@@ -127,13 +133,18 @@ def certify(
         validate.random_key(key),
         validate.real("tol", tol, least=0),
         validate.real("curvature_tol", curvature_tol, least=0),
-        validate.size("max_steps", max_steps),
+        max_steps=validate.size("max_steps", max_steps),
     )
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@weak_jit
+def _certify(objective: Objective, x: Point, *options: Any, max_steps: int) -> Certificate:
+    program = functools.partial(_certificate, max_steps=max_steps)
+    return left_to_the_compiler(program, objective, x, *options, like=x)
+
+
 @full_precision_products()
-def _certify(
+def _certificate(
     objective: Objective,
     x: Point,
     key: Array,
@@ -141,12 +152,12 @@ def _certify(
     curvature_tol: Real | None,
     max_steps: int,
 ) -> Certificate:
-    x = as_point(objective.manifold, x)
-    objective = prepared(objective, x)
+    objective, x = prepared(objective, as_point(objective.manifold, x))
     manifold = objective.manifold
     x, valid = repaired(manifold, x)
     iterate = objective.evaluate(x)
-    space, hessian = TangentSpace(manifold, x), objective.hessian(x)
+    space = TangentSpace(manifold, x)
+    hessian, *_, by_differences = hessian_of(objective.functions, manifold, x)
     start = manifold.random_tangent(key, x)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)
@@ -174,7 +185,8 @@ def _certify(
     doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
     if tol is None:
         tol = resolution * _leniency(x)
-        finding, falls = _first_order_finding(objective, iterate, response, hessian, valid)
+        exact = None if by_differences else hessian
+        finding, falls = _first_order_finding(objective, iterate, response, exact, valid)
         critical = (iterate.grad_norm <= tol) & ~falls
         doubtful |= finding.doubt != Doubt.NONE
         products += finding.products
@@ -194,8 +206,18 @@ def _certify(
         Verdict.INCONCLUSIVE: doubtful,
     }
     verdict = first_that_holds(verdicts, Verdict.MINIMUM)
+    aux = None if objective.functions.aux is None else objective.functions.aux(x)
+    direction = unpack(manifold, eigenvector)
     return Certificate(
-        iterate.grad_norm, eigenvalue, eigenvector, residual, verdict, tol, curvature_tol, products
+        iterate.grad_norm,
+        eigenvalue,
+        direction,
+        residual,
+        verdict,
+        tol,
+        curvature_tol,
+        products,
+        aux,
     )
 
 
@@ -205,7 +227,11 @@ def _leniency(x: Point) -> float:
 
 
 def _first_order_finding(
-    objective: Objective, at: Iterate, response: probing.Response, hessian: Operator, valid: Array
+    objective: Objective,
+    at: Iterate,
+    response: probing.Response,
+    hessian: Operator | None,
+    valid: Array,
 ) -> tuple[Finding, Array]:
     """The default stopping rule's finding, and whether it shows that the cost falls from here."""
     manifold, x = objective.manifold, at.x

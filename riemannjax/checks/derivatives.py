@@ -31,10 +31,12 @@ def check_gradient(
     key: Array,
     grad: Callable[..., Tangent] | None = None,
     euclidean_grad: Callable[..., Ambient] | None = None,
+    has_aux: bool = False,
 ) -> Check:
     """Test that a gradient is tangent, and leaves a Taylor remainder of slope 2.
 
-    `grad` and `euclidean_grad` are as in `minimize`. With neither, the automatic one is tested.
+    The keywords are as in `minimize`. With no `grad` or `euclidean_grad`, the cost's own gradient
+    is tested, such as that of `from_numpy`.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost, x, key = (lambda x: x[0] ** 3), jnp.array([0.6, 0.8]), jax.random.key(0)
@@ -44,9 +46,15 @@ def check_gradient(
     >>> rj.check_gradient(cost, rj.Sphere(2), x, key=key, grad=forgets_to_project).passed
     False
     """
-    objective = Objective(cost, manifold, args=args, grad=grad, euclidean_grad=euclidean_grad)
+    objective = Objective(
+        cost, manifold, args=args, grad=grad, euclidean_grad=euclidean_grad, has_aux=has_aux
+    )
     x, (v, _) = _point_and_directions(manifold, x, key)
-    failures = [] if grad is None else _tangency(manifold, x, grad(x, *args), "gradient")
+    failures = (
+        []
+        if grad is None
+        else _tangency(manifold, x, objective.functions.call_for(v, "grad", x), "gradient")
+    )
     return _taylor_check(objective, x, v, None, "gradient", failures)
 
 
@@ -62,6 +70,7 @@ def check_hessian(
     hvp: Callable[..., Tangent] | None = None,
     euclidean_grad: Callable[..., Ambient] | None = None,
     euclidean_hvp: Callable[..., Ambient] | None = None,
+    has_aux: bool = False,
 ) -> Check:
     """Test that a Hessian is tangent, linear and symmetric, and leaves a remainder of slope 3.
 
@@ -76,9 +85,14 @@ def check_hessian(
         hvp=hvp,
         euclidean_grad=euclidean_grad,
         euclidean_hvp=euclidean_hvp,
+        has_aux=has_aux,
     )
     x, (u, v) = _point_and_directions(manifold, x, key)
-    failures = [] if hvp is None else _tangency(manifold, x, hvp(x, v, *args), "Hessian product")
+    failures = (
+        []
+        if hvp is None
+        else _tangency(manifold, x, objective.functions.call_for(v, "hvp", x, v), "Hessian product")
+    )
     product = jax.jit(lambda w: objective.hessian(x)(w))
     of_u, of_v, of_mix = product(u), product(v), product(vectors.add_scaled(u, -2, v))
     allowed = tolerance(x) * (manifold.norm(x, of_u) + manifold.norm(x, of_v))

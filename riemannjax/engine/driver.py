@@ -1,46 +1,65 @@
 """A whole solve as one compiled program: prepare, run the loop, and attach derivatives."""
 
 import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import full_precision_products
+from riemannjax._base import full_precision_products, weak_jit
 from riemannjax._base.sharding import left_to_the_compiler
-from riemannjax.engine.implicit import with_derivatives
+from riemannjax.engine.implicit import aux_with_derivatives, with_derivatives
 from riemannjax.engine.loop import run
 from riemannjax.engine.method import Method
 from riemannjax.engine.progress import ProgressBar
-from riemannjax.engine.solution import Solution
+from riemannjax.engine.solution import Solution, blank_history
 from riemannjax.engine.start import Start
-from riemannjax.engine.state import Status
-from riemannjax.manifolds import as_point
+from riemannjax.engine.state import Stats, Status
+from riemannjax.engine.watch import Watch
+from riemannjax.linalg import first_that_holds
+from riemannjax.manifolds import as_point, unpack
 
 
-@functools.partial(jax.jit, static_argnames=("entries", "progress"))
+class Reporting(NamedTuple):
+    """What a solve shows of its course. These are static."""
+
+    #: The length of the history, or 0 for none.
+    entries: int
+    #: Whether to keep NaN out of the history's padding, as `jax_debug_nans` requires.
+    avoids_nan: bool
+    progress: bool
+
+
+@weak_jit
 def solve(
-    method: Method, start: Start, max_steps: int | Array, *, entries: int, progress: bool
+    method: Method, start: Start, max_steps: int | Array, watch: Watch, *, reporting: Reporting
 ) -> Solution:
-    """Solve with checked arguments. `entries` is the length of the history, or 0 for none."""
-    program = functools.partial(_solve, entries=entries, progress=progress)
-    return left_to_the_compiler(program, method, start, max_steps, like=start.x)
+    """Solve with checked arguments."""
+    program = functools.partial(_solve, reporting=reporting)
+    return left_to_the_compiler(program, method, start, max_steps, watch, like=start.x)
 
 
 @full_precision_products()
 def _solve(
-    method: Method, start: Start, max_steps: Array, entries: int, progress: bool
+    method: Method, start: Start, max_steps: Array, watch: Watch, reporting: Reporting
 ) -> Solution:
-    x = as_point(method.objective.manifold, start.x, "x0")
-    method = method.prepared(x)
+    args = method.objective.functions.args
+    method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
     # The loop is never differentiated: derivatives come from the optimality of its result.
     frozen, start, x = lax.stop_gradient((method, start, x))
     frozen = frozen.keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
-    bar = ProgressBar(type(method.solver).__name__) if progress else None
-    state, history = run(frozen, start.first_state(frozen, x), max_steps, entries, bar)
+    state, manifold = start.first_state(frozen, x), frozen.objective.manifold
+    watch = watch.traced(manifold, args, state)
+    history = blank_history(state, watch.record, reporting.entries, reporting.avoids_nan)
+    bar = ProgressBar(type(method.solver).__name__) if reporting.progress else None
+    state, history, stopped = run(frozen, state, max_steps, watch, history, bar)
 
-    unfinished = jnp.where(max_steps < 0, Status.INVALID_SETTING, Status.MAX_STEPS).astype("int32")
-    status = jnp.where(state.running, unfinished, state.status)
+    endings = {Status.INVALID_SETTING: max_steps < 0, Status.STOPPED: stopped}
+    status = jnp.where(state.running, first_that_holds(endings, Status.MAX_STEPS), state.status)
     x, value = with_derivatives(method.has_boundary, method.objective, state.iterate, status)
-    return Solution(x, value, state.grad_norm, status, state.tol, state.stats, history, state)
+    aux, stats = None, state.stats
+    if (of_x := method.objective.functions.aux) is not None:
+        aux, stats = aux_with_derivatives(of_x, x), stats + Stats(cost_evals=1)
+    x, state = unpack(manifold, (x, state))
+    return Solution(x, value, state.grad_norm, status, state.tol, stats, history, state, aux)

@@ -13,13 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from riemannjax._base import Point, Tangent, full_precision_products
-from riemannjax.engine import roundoff
+from riemannjax._base import Operator, Point, Tangent, Traced, full_precision_products
+from riemannjax.engine import sensitivity
 from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
 from riemannjax.linalg.conjugate_residual import conjugate_residual
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, iterate_at
+from riemannjax.objective.hessian import hessian_of
+
+_USABLE = [Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -39,25 +42,23 @@ def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
     objective, end, status = primals
     x, value = with_derivatives(constrained, *primals)
     manifold = objective.manifold
-    leaves, structure = jax.tree.flatten(objective)
-    changes = jax.tree.leaves(tangents[0])
-    varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    manifold_varies = any(i < len(jax.tree.leaves(manifold)) for i in varied)
+    manifold_varies = not all(
+        isinstance(change, SymbolicZero) for change in jax.tree.leaves(tangents[0].manifold)
+    )
 
-    def at_fixed_point(*parameters: Array) -> tuple[Point, Array, Tangent]:
-        replaced = dict(zip(varied, parameters, strict=True))
-        moved = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
+    def at_fixed_point(moved: Objective) -> tuple[Point, Array, Tangent]:
         # If the manifold itself moves, x must first be carried along with it.
         iterate = iterate_at(moved, moved.manifold.nearest(x) if manifold_varies else x)
         return iterate.x, iterate.value, iterate.grad
 
-    _, (drift, value_change, grad_change) = jax.jvp(
-        at_fixed_point, [jnp.asarray(leaves[i]) for i in varied], [changes[i] for i in varied]
+    hessian = hessian_of(objective.functions, manifold, x)
+    ordinary = not hessian.by_differences and sensitivity.is_transposable(hessian.apply, end.grad)
+    drift, value_change, grad_change = sensitivity.change_of(
+        at_fixed_point, objective, tangents[0], trusted=ordinary
     )
-    usable = jnp.isin(
-        status, jnp.array([Status.CONVERGED, Status.MAX_STEPS, Status.STALLED], "int32")
-    )
-    step = _solve_hessian(objective, x, end, manifold.to_tangent(x, grad_change), usable)
+    usable = jnp.isin(status, jnp.array(_USABLE, "int32"))
+    right = manifold.to_tangent(x, grad_change)
+    step = _solve_hessian(objective, hessian.apply, ordinary, x, end, right, usable)
     x_change = vectors.subtract(drift, manifold.velocity(x, step))
     change = x_change, value_change
     return (x, value), vectors.select(usable, change, vectors.zeros_like(change))
@@ -66,15 +67,39 @@ def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
 with_derivatives.defjvp(_jvp, symbolic_zeros=True)
 
 
+@jax.custom_jvp
+def aux_with_derivatives(aux: Traced, x: Point) -> Any:
+    """`aux(x)`. If JAX cannot differentiate that, the solve still has its derivatives."""
+    return aux(x)
+
+
+@full_precision_products()
+def _aux_jvp(primals: Any, tangents: Any) -> Any:
+    change = sensitivity.change_of(lambda p: p[0](p[1]), primals, tangents, trusted=False)
+    return aux_with_derivatives(*primals), change
+
+
+aux_with_derivatives.defjvp(_aux_jvp, symbolic_zeros=True)
+
+
 def _solve_hessian(
-    objective: Objective, x: Point, end: Iterate, right: Tangent, active: Array
+    objective: Objective,
+    hessian: Operator,
+    ordinary: bool,
+    x: Point,
+    end: Iterate,
+    right: Tangent,
+    active: Array,
 ) -> Tangent:
-    """H⁻¹·right, as a linear operation that JAX can transpose and differentiate again."""
-    manifold, hessian = objective.manifold, objective.hessian(x)
+    """H⁻¹·right, as a linear operation that JAX can transpose.
+
+    It can differentiate it again if the Hessian is `ordinary`: a program that it sees to be linear.
+    """
+    manifold = objective.manifold
     space = TangentSpace(manifold, x)
     precondition = functools.partial(objective.precondition, x)
     # Both operators are scaled to about 1, which keeps float32 squares in range.
-    probe = space.project(roundoff.fixed_noise(right, 1))
+    probe = space.project(vectors.fixed_noise(right, 1))
     probe = vectors.scale(vectors.reciprocal(manifold.norm(x, probe)), probe)
     units = lax.stop_gradient([manifold.norm(x, f(probe)) for f in (hessian, precondition)])
     stiffness, softness = (1 / jnp.where(unit > 0, unit, 1) for unit in units)
@@ -112,4 +137,6 @@ def _solve_hessian(
 
     # JAX transposes the solve only if every leaf on the right varies. One flat vector sees to that.
     flat, rebuild = vectors.real_coordinates(right)
-    return lax.custom_linear_solve(apply, rebuild(stiffness * flat), solve, solve_transposed)
+    flat *= stiffness if ordinary else stiffness * sensitivity.no_second_derivative((objective, x))
+    operator = apply if ordinary else lambda v: v
+    return lax.custom_linear_solve(operator, rebuild(flat), solve, solve_transposed)

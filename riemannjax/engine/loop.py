@@ -10,9 +10,10 @@ from riemannjax.engine import stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.review import review
-from riemannjax.engine.solution import History, history_entry, history_padding
-from riemannjax.engine.state import State, Status, only_if
+from riemannjax.engine.solution import History, history_entry
+from riemannjax.engine.state import State, Status, only_if, without_linearization
 from riemannjax.engine.stepping import take_step
+from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, vectors
 from riemannjax.objective import Iterate
 
@@ -23,35 +24,50 @@ class _Carry(NamedTuple):
     #: The iterate of least cost. Only the default stopping rule keeps it.
     best: Iterate | None
     passes: Array
+    #: Whether `stop` has returned true, if there is one.
+    stopped: Array | None
 
 
 def run(
-    method: Method, state: State, max_steps: Array, entries: int, bar: ProgressBar | None
-) -> tuple[State, History | None]:
-    """Step until the solve ends or has taken `max_steps` more steps.
+    method: Method,
+    state: State,
+    max_steps: Array,
+    watch: Watch,
+    history: History | None,
+    bar: ProgressBar | None,
+) -> tuple[State, History | None, Array]:
+    """Step until the solve ends, has taken `max_steps` more, or is stopped; and say if it was.
 
     All lanes of a `vmap` pay for an inner loop that any lane runs, so they wait to run theirs
     together. The predicates are unbatched, which spares a masked copy of the history at every step.
     """
     first_step = jnp.asarray(state.stats.steps)
 
-    def can_step(state: State) -> Array:
+    def live(c: _Carry) -> State:
+        """The state, but not running once it is stopped."""
+        return c.state if c.stopped is None else only_if(c.state, ~c.stopped)
+
+    def can_step(c: _Carry) -> Array:
+        state = live(c)
         allowed = state.running & (state.stats.steps - first_step < max_steps)
         return allowed if state.auto_tol is None else allowed & ~stopping.review_is_due(state)
 
-    def needs_tolerance(state: State) -> Array:
-        return stopping.review_is_due(state) & ~stopping.may_end(state)
+    def needs_tolerance(c: _Carry) -> Array:
+        return stopping.review_is_due(live(c)) & ~stopping.may_end(c.state)
 
     def arrive(c: _Carry, state: State) -> _Carry:
-        history, best, index = c.history, c.best, state.stats.steps - first_step
+        history, best, stopped = c.history, c.best, c.stopped
         if history is not None:
-            history = jax.tree.map(lambda a, b: a.at[index].set(b), history, history_entry(state))
+            index, entry = state.stats.steps - first_step, history_entry(state, watch.record)
+            history = jax.tree.map(lambda a, b: a.at[index].set(b), history, entry)
         if best is not None:
             best = vectors.select(state.value < best.value, state.iterate.linearized(None), best)
-        return _Carry(state, history, best, c.passes)
+        if stopped is not None:
+            stopped |= watch.stop(without_linearization(state))
+        return _Carry(state, history, best, c.passes, stopped)
 
     def advance(c: _Carry) -> _Carry:
-        steps, long = can_step(c.state), method.next_step_is_long(c.state)
+        steps, long = can_step(c), method.next_step_is_long(c.state)
         if long is not False:
             steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
         stepped = take_step(method, only_if(c.state, steps))
@@ -61,30 +77,29 @@ def run(
         return arrive(c, stepped)._replace(passes=c.passes + 1)
 
     def steps_on(c: _Carry) -> Array:
-        stepping = any_lane(can_step(c.state))
-        return stepping if c.best is None else stepping & ~any_lane(needs_tolerance(c.state))
+        stepping = any_lane(can_step(c))
+        return stepping if c.best is None else stepping & ~any_lane(needs_tolerance(c))
 
     def review_and_step(c: _Carry) -> _Carry:
-        wanted = needs_tolerance(c.state) | ~any_lane(can_step(c.state))
+        wanted = needs_tolerance(c) | (live(c).running & ~any_lane(can_step(c)))
         return lax.while_loop(steps_on, advance, arrive(c, review(method, c.state, wanted)))
 
     def unfinished(c: _Carry) -> Array:
-        return any_lane(can_step(c.state) | stopping.review_is_due(c.state))
+        return any_lane(can_step(c) | stopping.review_is_due(live(c)))
 
-    padding = history_padding(state) if entries else None
-    blank = jax.tree.map(lambda a: jnp.full(entries, a), padding)
     best = None if state.auto_tol is None else state.iterate.linearized(None)
-    first = arrive(_Carry(state, blank, best, jnp.int32(0)), state)
+    stopped = None if watch.stop is None else jnp.bool_(False)
+    first = arrive(_Carry(state, history, best, jnp.int32(0), stopped), state)
     if state.auto_tol is None:
         last = lax.while_loop(steps_on, advance, first)
     else:
         last = lax.while_loop(unfinished, review_and_step, first)
-    state = last.state._replace(iterate=last.state.iterate.linearized(None))
+    state = without_linearization(last.state)
     if last.best is not None:
         state = _at_best(state, last.best)
     if bar is not None:
         bar.close(state.stats.steps - first_step, state)
-    return state, last.history
+    return state, last.history, jnp.bool_(False) if last.stopped is None else last.stopped
 
 
 def _at_best(state: State, best: Iterate) -> State:

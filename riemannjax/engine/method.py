@@ -31,6 +31,12 @@ class Hooks(Frozen):
         """Whether the solver constrains x further, so that `grad_norm` is not the gradient's."""
         return False
 
+    @property
+    def _is_generic(self) -> bool:
+        """Whether the method works on a packed point. A user's own may know the point's tree."""
+        methods = type(self).init_memory, type(self).advance  # type: ignore[attr-defined]
+        return all(method.__module__.startswith("riemannjax.") for method in methods)
+
     def _settings_are_valid(self) -> Array:
         """The constructor's checks again, for settings that were traced when it ran."""
         return settings_in_range(self)
@@ -69,10 +75,11 @@ class Method(NamedTuple):
     solver: "Solver"
     objective: Objective
 
-    def prepared(self, x: Point) -> "Method":
-        """Both in the precision of x, and the user's functions traced."""
+    def prepared(self, x: Point) -> tuple["Method", Point]:
+        """Both in the precision of x, with the user's functions traced; and x as they take it."""
         solver = vectors.cast_floats(self.solver, vectors.real_dtype(x))
-        return Method(solver, prepared(self.objective, x))
+        objective, x = prepared(self.objective, x, packs=solver._is_generic)
+        return Method(solver, objective), x
 
     def keeping_linearization(self, x: Point) -> "Method":
         """For a whole solve: iterates come ready for Hessian products, if the solver takes any."""

@@ -59,7 +59,7 @@ def respond(
     manifold, x = objective.manifold, at.x
     space = TangentSpace(manifold, x)
     coarse, fine = roundoff.relative_resolution(x), ROUNDING * vectors.epsilon(x)
-    drift = manifold.to_tangent(x, roundoff.fixed_noise(at.grad, 2))
+    drift = manifold.to_tangent(x, vectors.fixed_noise(at.grad, 2))
     drift = vectors.scale(coarse * least_size * vectors.reciprocal(manifold.norm(x, drift)), drift)
     drift = space.kept_inside(manifold.velocity(x, drift))
 
@@ -74,7 +74,7 @@ def respond(
         is_coarse, sign = pair == 0, jnp.where(second, -1, 1)
         size = sign.astype(at.value.dtype) * jnp.where(is_coarse, coarse, fine)
         errors, grad_errors = (
-            vectors.scale(size, roundoff.fixed_noise(x, 15_485_863 * pair + salt))
+            vectors.scale(size, vectors.fixed_noise(x, 15_485_863 * pair + salt))
             for salt in (1, 104_729)
         )
         shift = jax.tree.map(lambda a, e: e * jnp.abs(a).astype(a.dtype), x, errors)

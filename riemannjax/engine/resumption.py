@@ -1,5 +1,8 @@
 """Going on from a stored state, whose cost and data may have changed since."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +12,14 @@ from riemannjax.engine import roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import State, Status, evaluations
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import repaired
+from riemannjax.manifolds import pack, pack_like, repaired, unpack
 from riemannjax.objective import Iterate, Objective
 
 
 def resume(method: Method, state: State, tol: Real | None) -> State:
     """The state, checked against the solver and the cost. No stored CONVERGED is taken on trust."""
     objective = method.objective
-    _check_maker(method, state)
+    state = packed_state(method, state)
     now, memory = method.started_anew(state, objective.evaluate(state.x))
     state = state._replace(iterate=state.iterate.linearized(now.linearization))
     invalid = (state.status == Status.INVALID_START) | (state.status == Status.INVALID_SETTING)
@@ -57,15 +60,19 @@ def resume(method: Method, state: State, tol: Real | None) -> State:
     return stopping.judge(state, method.solver.tests_curvature)
 
 
-def _check_maker(method: Method, state: State) -> None:
+def packed_state(method: Method, state: State) -> State:
+    """A state as the user holds it, checked against the solver, and as the engine takes it."""
     solver, objective = method
-    memory = jax.eval_shape(solver.init_memory, objective, state.iterate)
-    found, expected = (jax.tree.map(jnp.shape, tree) for tree in (state.memory, memory))
-    if (
-        type(found) is not type(expected)
-        or found != expected
-        or solver.randomized == (state.seed is None)
-    ):
+    manifold, at = objective.manifold, state.iterate
+    at = at._replace(x=pack(manifold, at.x), grad=pack(manifold, at.grad))
+    model = jax.eval_shape(solver.init_memory, objective, at)
+    _check_maker(solver, state, jax.eval_shape(functools.partial(unpack, manifold), model))
+    return state._replace(iterate=at, memory=pack_like(manifold, model, state.memory))
+
+
+def _check_maker(solver: Any, state: State, memory: Any) -> None:
+    found, expected = (jax.tree.flatten(jax.tree.map(jnp.shape, t)) for t in (state.memory, memory))
+    if found != expected or solver.randomized == (state.seed is None):
         raise ValueError(
             f"This state was not made by {solver!r}. Pass the solver that made it, or start "
             "afresh from state.x."

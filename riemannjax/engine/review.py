@@ -13,7 +13,7 @@ from riemannjax._base import Tangent
 from riemannjax.engine import optimality, probing, roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.state import State, Stats, evaluations
+from riemannjax.engine.state import State, evaluations, work_of_products
 from riemannjax.linalg import vectors, when
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, hessian_at
@@ -59,16 +59,22 @@ def _look(method: Method, state: State, corrects: Array) -> State:
         arrived = space.norm(step) <= zero * auto.least_size
         return noise + jnp.where(arrived, zero * state.start_scale * zero, 0)
 
-    hessian, polishes = None, not (method.uses_hessian or method.has_boundary)
-    if method.uses_hessian:
-        hessian = hessian_at(objective, at)
-        costs, grads = objective.functions.hessian_setup_evals
-        work += Stats(cost_evals=costs, grad_evals=grads)
+    hessian = hessian_at(objective, at) if method.uses_hessian else None
+    if hessian is not None and hessian.by_differences:
+        hessian = None  # the rule's own differences are fitted to the round-off that it measured
+    polishes = not (method.uses_hessian or method.has_boundary)
     finding = optimality.examine(
-        subject, at, response, hessian, negligible=negligible, completes=polishes, active=examined
+        subject,
+        at,
+        response,
+        None if hessian is None else hessian.apply,
+        negligible=negligible,
+        completes=polishes,
+        active=examined,
     )
+    products = finding.products
     work += evaluations(response.evaluations)
-    work += evaluations(finding.products) if hessian is None else Stats(hvp_evals=finding.products)
+    work += evaluations(products) if hessian is None else work_of_products(hessian, products)
 
     passed = examined & (finding.doubt == Doubt.NONE)
     failed = ~passed & (examined | doubted)

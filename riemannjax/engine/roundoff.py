@@ -1,31 +1,13 @@
 """What round-off allows: the resolution of x, and when a change in the cost means nothing."""
 
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point, Tangent
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
-
-
-def fixed_noise(like: Any, salt: int | Array) -> Any:
-    """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
-
-    def pattern(index: int, leaf: Array) -> Array:
-        bits = jnp.arange(leaf.size, dtype="uint32") + jnp.uint32(7919 * index + salt)
-        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        uniform = (bits >> 8).astype(vectors.real_dtype(leaf)) / 2**23 - 1
-        return (uniform + jnp.sign(uniform) / 2).reshape(leaf.shape).astype(leaf.dtype)
-
-    leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(
-        structure, [pattern(index, leaf) for index, leaf in enumerate(leaves)]
-    )
 
 
 def relative_resolution(x: Point) -> float:

@@ -1,10 +1,13 @@
 """The result of a solve."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base import Frozen, Point, describe
+from riemannjax._base import Frozen, Point, Traced, describe
 from riemannjax._base.validate import is_traced
 from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import State, Stats, Status, StepKind
@@ -17,12 +20,14 @@ class ConvergenceError(RuntimeError):
 class History(Frozen):
     """One entry for the start and one for each step, in arrays of length `max_steps + 1`.
 
-    Entries after the last step hold NaN, −1 for the counts, and `StepKind.NONE`.
+    Entries after the last step hold NaN, −1 for the counts, and `StepKind.NONE`. Under
+    `jax_debug_nans`, infinity takes the place of NaN.
 
     Attributes:
         value, grad_norm: the cost and the norm of its gradient.
         cost_evals, grad_evals, hvp_evals: running totals.
         kind: the `StepKind` of the step that led to each entry.
+        records: what `record` returned, stacked along a new first axis; or `None`.
     """
 
     value: Array
@@ -31,19 +36,31 @@ class History(Frozen):
     grad_evals: Array
     hvp_evals: Array
     kind: Array
+    records: Any = None
 
 
-def history_entry(state: State) -> History:
+def history_entry(state: State, record: Traced | None) -> History:
     """The entry for one state."""
     stats = state.stats
-    counts = map(jnp.asarray, (stats.cost_evals, stats.grad_evals, stats.hvp_evals))
-    return History(state.value, state.grad_norm, *counts, state.kind)  # type: ignore[call-arg]
+    costs, grads, products = map(jnp.asarray, (stats.cost_evals, stats.grad_evals, stats.hvp_evals))
+    records = None if record is None else record(state.x)
+    return History(state.value, state.grad_norm, costs, grads, products, state.kind, records)
 
 
-def history_padding(state: State) -> History:
-    """The entry for a step that was not taken."""
-    missing, uncounted = jnp.full_like(state.value, jnp.nan), jnp.int32(-1)
-    return History(missing, missing, uncounted, uncounted, uncounted, jnp.int32(StepKind.NONE))
+def blank_history(
+    state: State, record: Traced | None, entries: int, avoids_nan: bool
+) -> History | None:
+    """A history that is all padding, or `None` if it has no entries."""
+    fills = {"f": np.inf if avoids_nan else np.nan, "i": -1}
+
+    def blank(entry: Any) -> Array:
+        kind = "f" if jnp.issubdtype(entry.dtype, jnp.inexact) else entry.dtype.kind
+        return jnp.full((entries, *entry.shape), fills.get(kind, 0), entry.dtype)
+
+    if not entries:
+        return None
+    history = jax.tree.map(blank, jax.eval_shape(lambda: history_entry(state, record)))
+    return history._replace(kind=jnp.full(entries, StepKind.NONE, "int32"))
 
 
 _REMEDIES = {
@@ -60,6 +77,8 @@ _REMEDIES = {
     Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
     Status.INVALID_SETTING: "A traced tol, max_steps or setting of the solver is out of range. "
     "Pass it as a plain number to learn which.",
+    Status.STOPPED: "The function passed as stop ended it. To go on, pass the solution's state in "
+    "place of x0.",
 }
 
 
@@ -77,14 +96,21 @@ _CAUSES = {
     Doubt.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "
     "minimum. Work in float64, mend the scaling of the variables, or give a tol.",
 }
+_BAD_GRADIENT = (
+    "The cost is finite at x, but its gradient is NaN or infinite. The usual cause is norm or sqrt "
+    "at 0, even in terms that triu, where or a mask then drops. Select the terms first, or mask "
+    "the function's input too."
+)
 _CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what certify says."
 
 
-def _advice(status: Status, doubt: Doubt, critical: bool) -> str:
+def _advice(status: Status, doubt: Doubt, value: float, grad_norm: float, tol: float) -> str:
     """The likely cause and a remedy."""
-    if status == Status.STALLED and critical:
+    if status == Status.NON_FINITE and np.isfinite(value) and not np.isfinite(grad_norm):
+        return _BAD_GRADIENT
+    if status == Status.STALLED and grad_norm <= tol:
         return _CURVATURE_FAILED
-    if doubt == Doubt.NONE:
+    if doubt == Doubt.NONE or status == Status.STOPPED:
         return _REMEDIES[status]
     return _CAUSES[doubt] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[doubt]}"
 
@@ -101,6 +127,7 @@ class Solution(Frozen):
         stats: counts of steps and evaluations.
         history: a `History` if one was asked for, else `None`.
         state: the solver's `State`. Pass it to `minimize` in place of x0 to go on.
+        aux: with `has_aux`, what the cost returns beside its value at `x`; else `None`.
     """
 
     x: Point
@@ -111,6 +138,7 @@ class Solution(Frozen):
     stats: Stats
     history: History | None
     state: State
+    aux: Any = None
 
     @property
     def converged(self) -> Array:
@@ -131,10 +159,11 @@ class Solution(Frozen):
         lane = tuple(failures[0].tolist())
         auto = self.state.auto_tol
         doubt = Doubt.NONE if auto is None else Doubt(np.asarray(auto.doubt)[lane])
-        code, grad_norm, tol, steps, hits = (
+        code, value, grad_norm, tol, steps, hits = (
             np.asarray(field)[lane].item()
             for field in (
                 self.status,
+                self.value,
                 self.grad_norm,
                 self.tol,
                 self.stats.steps,
@@ -145,7 +174,7 @@ class Solution(Frozen):
         raise ConvergenceError(
             f"{which if lane else 'The solve'} ended {Status(code).name} after {steps} steps, with "
             f"gradient norm {grad_norm:.3g} and tolerance {tol:.3g}. "
-            + _advice(Status(code), doubt, grad_norm <= tol)
+            + _advice(Status(code), doubt, value, grad_norm, tol)
             + (f" An inner loop ran into its limit in {hits} steps." if hits else "")
         )
 

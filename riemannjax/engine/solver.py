@@ -3,17 +3,18 @@
 import abc
 from typing import Any, ClassVar
 
-import jax
 from jax import Array
 
-from riemannjax._base import Point, Real, full_precision_products
+from riemannjax._base import Point, Real, full_precision_products, weak_jit
+from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.engine.method import Hooks, Method
+from riemannjax.engine.resumption import packed_state
 from riemannjax.engine.review import review
 from riemannjax.engine.settings import checked_settings
 from riemannjax.engine.start import Start, checked_start
 from riemannjax.engine.state import State, Step
 from riemannjax.engine.stepping import take_step
-from riemannjax.manifolds import as_point
+from riemannjax.manifolds import as_point, unpack
 from riemannjax.objective import Iterate, Objective
 
 
@@ -75,16 +76,22 @@ class Solver(Hooks, abc.ABC):
         return _step(Method(self, objective), state)
 
 
-@jax.jit
-@full_precision_products()
+@weak_jit
 def _init(method: Method, start: Start) -> State:
-    x = as_point(method.objective.manifold, start.x, "x0")
-    method = method.prepared(x)
-    return review(method, start.first_state(method, x))
+    @full_precision_products()
+    def program(method: Method, start: Start) -> State:
+        method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
+        return unpack(method.objective.manifold, review(method, start.first_state(method, x)))
+
+    return left_to_the_compiler(program, method, start, like=start.x)
 
 
-@jax.jit
-@full_precision_products()
+@weak_jit
 def _step(method: Method, state: State) -> State:
-    method = method.prepared(state.x)
-    return review(method, take_step(method, state))
+    @full_precision_products()
+    def program(method: Method, state: State) -> State:
+        method, x = method.prepared(state.x)
+        state = state if x is state.x else packed_state(method, state)
+        return unpack(method.objective.manifold, review(method, take_step(method, state)))
+
+    return left_to_the_compiler(program, method, state, like=state.x)

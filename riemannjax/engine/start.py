@@ -34,7 +34,7 @@ class Resumed(NamedTuple):
         return resume(method, self.state, self.tol)
 
 
-#: Its `first_state` takes x as `as_point` returns it.
+#: Its `first_state` takes x as `Method.prepared` returns it.
 Start = Fresh | Resumed
 
 

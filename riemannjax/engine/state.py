@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Frozen, Point
-from riemannjax.objective import Iterate
+from riemannjax.objective import Hessian, Iterate
 
 
 class Status(enum.IntEnum):
@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     INVALID_SETTING = 5
     #: Not ended: only a `State` has this status.
     RUNNING = 6
+    #: The user's `stop` returned true.
+    STOPPED = 7
 
 
 class StepKind(enum.IntEnum):
@@ -76,6 +78,12 @@ class Stats(Frozen):
 def evaluations(count: Array | int) -> Stats:
     """The work of `count` calls of `Objective.evaluate`."""
     return Stats(cost_evals=count, grad_evals=count)
+
+
+def work_of_products(hessian: Hessian, products: Array) -> Stats:
+    """The work of making a Hessian, and of so many products with it."""
+    grads = hessian.grad_evals + (2 * products if hessian.by_differences else 0)
+    return Stats(cost_evals=hessian.cost_evals, grad_evals=grads, hvp_evals=products)
 
 
 class Step(NamedTuple):
@@ -171,6 +179,11 @@ class State(Frozen):
             raise ValueError("This state has no key: its solver did not declare `randomized`.")
         seed = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
         return jax.random.fold_in(seed, self.stats.steps)
+
+
+def without_linearization(state: State) -> State:
+    """The state as users see and store it."""
+    return state._replace(iterate=state.iterate.linearized(None))
 
 
 def only_if(state: State, condition: Array) -> State:

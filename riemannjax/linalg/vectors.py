@@ -189,6 +189,22 @@ def random_normal(key: Array, like: Any) -> Any:
     return jax.tree.unflatten(structure, [jax.random.normal(k, a.shape, a.dtype) for k, a in pairs])
 
 
+def fixed_noise(like: Any, salt: int | Array) -> Any:
+    """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
+
+    def pattern(index: int, leaf: Array) -> Array:
+        bits = jnp.arange(leaf.size, dtype="uint32") + jnp.uint32(7919 * index + salt)
+        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        uniform = (bits >> 8).astype(real_dtype(leaf)) / 2**23 - 1
+        return (uniform + jnp.sign(uniform) / 2).reshape(leaf.shape).astype(leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(
+        structure, [pattern(index, leaf) for index, leaf in enumerate(leaves)]
+    )
+
+
 def real_coordinates(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     """All real and imaginary parts in one vector, and the function that rebuilds a tree."""
     flat, unravel = ravel_pytree(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemannjax._base import Point, Tangent
+from riemannjax._base import Point, Tangent, have_one_structure, in_containers_of
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, point_shapes
 
@@ -34,13 +34,10 @@ def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: An
     structure: Any
     expected, structure = jax.tree.flatten_with_path(template)
     try:
-        parts = structure.flatten_up_to(given)
+        parts = structure.flatten_up_to(in_containers_of(template, given))
         arrays = [jnp.asarray(part) for part in parts]
     except (TypeError, ValueError) as error:
-        shapes = jax.tree.map(lambda leaf: f"array of shape {leaf.shape}", template)
-        raise TypeError(
-            f"{name} does not fit {owner}: expected {shapes}, got {jax.tree.structure(given)}."
-        ) from error
+        raise TypeError(f"{name} does not fit {owner}: {_misfit(template, given, name)}") from error
 
     if dtype is None:
         # Python numbers and integers adopt the precision of the floating-point arrays.
@@ -69,3 +66,36 @@ def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: An
             raise TypeError(f"{label} is {array.dtype}, but {owner} expects real numbers.")
         leaves.append(jnp.asarray(array, vectors.complex_dtype(dtype) if is_complex else dtype))
     return jax.tree.unflatten(structure, leaves)
+
+
+def _misfit(template: Any, given: Any, name: str) -> str:
+    """The first place at which two trees part, in words."""
+    wanted, found = _children(template), _children(given)
+    if wanted and type(template) is type(given):
+        for key in wanted | found:
+            if key not in found or key not in wanted:
+                return f"{name}{key} is {'missing' if key in wanted else 'not in the manifold'}."
+        for key, part in wanted.items():
+            child = in_containers_of(part, found[key])
+            if not have_one_structure(part, child):
+                return _misfit(part, child, name + key)
+        return f"the static fields of {name} are not those of the manifold's tree."
+    advice = ""
+    if template is None:
+        advice = " In a Product, a free array is Euclidean(*shape)."
+    elif wanted and hasattr(given, "shape"):
+        advice = " To make a FixedRank point of a dense matrix, use the manifold's `nearest`."
+    elif wanted and found:
+        advice = " Build the manifold's tree from the point's, with jax.tree.map."
+    return f"expected {name} to be {_outline(template)}, got {_outline(given)}.{advice}"
+
+
+def _children(node: Any) -> dict[str, Any]:
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
+    return {jax.tree_util.keystr(path): child for path, child in children if path}
+
+
+def _outline(node: Any) -> str:
+    if children := _children(node):
+        return f"a {type(node).__name__} with {', '.join(children)}"
+    return f"an array of shape {node.shape}" if hasattr(node, "shape") else repr(node)

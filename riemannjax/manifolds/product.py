@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Ambient, Operator, Point, Real, Tangent, validate
+from riemannjax._base import Ambient, Operator, Point, Real, Tangent, in_containers_of, validate
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import stacking
 from riemannjax.manifolds.manifold import Manifold
 
 
@@ -130,14 +132,21 @@ class Factorwise(Manifold):
 class Product(Factorwise):
     """Any pytree of manifolds. Points and tangent vectors are pytrees of the same structure.
 
-    For example, `Product({"frame": Stiefel(5, 2), "shift": Euclidean(5)})`.
+    For example, `Product({"frame": Stiefel(5, 2), "shift": Euclidean(5)})`. Like factors are
+    stacked, and compile once.
     """
 
     tree: Any
 
     def __post_init__(self) -> None:
         if not self._factors or not all(map(is_manifold, self._factors)):
-            raise TypeError(f"Product takes a non-empty pytree of manifolds, got {self.tree!r}.")
+            strays = [
+                f" tree{jax.tree_util.keystr(path)} is {leaf!r}. Map over arrays only."
+                for path, leaf in jax.tree.leaves_with_path(self.tree, is_leaf=is_manifold)
+                if not is_manifold(leaf)
+            ]
+            found = strays[0] if strays else f" Got {self.tree!r}."
+            raise TypeError(f"Product takes a non-empty pytree of manifolds.{found}")
 
     @property
     def _factors(self) -> list[Manifold]:
@@ -158,11 +167,32 @@ class Product(Factorwise):
         def call(factor: Manifold, *parts: Any) -> Any:
             return getattr(factor, method)(*parts)
 
-        return jax.tree.map(call, self.tree, *arguments, is_leaf=is_manifold)
+        rows, structure = self._rows(*arguments)
+        # Outside `jit` each operation is compiled once already, and stacking would only copy.
+        traced = validate.is_traced(arguments)
+        results: dict[int, Any] = {}
+        for group in stacking.like_groups(
+            map(stacking.kind_of, rows) if traced else range(len(rows))
+        ):
+            factors, *columns = map(list, zip(*(rows[i] for i in group), strict=True))
+            if len(group) == 1:
+                results[group[0]] = call(*rows[group[0]])
+            else:
+                stacked = stacking.Members.of(factors).map(call, *map(stacking.stack, columns))
+                results.update(zip(group, stacking.unstack(stacked), strict=True))
+        return structure.unflatten(results[i] for i in range(len(rows)))
+
+    def _rows(self, *arguments: Any) -> tuple[list[Any], Any]:
+        """Each factor with its parts of the arguments, and the tree's structure."""
+        structure: Any
+        factors, structure = jax.tree.flatten(self.tree, is_leaf=is_manifold)
+        fitted = (in_containers_of(self.tree, argument, is_manifold) for argument in arguments)
+        return list(zip(factors, *map(structure.flatten_up_to, fitted), strict=True)), structure
 
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
-        terms = self._each("_curvature_term", x, ambient)
-        return lambda v: jax.tree.map(lambda term, part: term(part), terms, v, is_leaf=callable)
+        rows, structure = self._rows(x, ambient)
+        terms = [factor._curvature_term(*parts) for factor, *parts in rows]
+        return lambda v: structure.unflatten(map(operator.call, terms, structure.flatten_up_to(v)))
 
 
 class Power(Factorwise):

@@ -1,4 +1,5 @@
 """A cost on a manifold, with its derivatives."""
 
+from riemannjax.objective.hessian import Hessian
 from riemannjax.objective.iterate import Iterate, Pulled
 from riemannjax.objective.objective import Objective, hessian_at, iterate_at, prepared

@@ -8,13 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Ambient, Cost, Frozen, Point, Tangent, Traced, seal, unseal
+from riemannjax._base import (
+    Ambient,
+    Cost,
+    Frozen,
+    Point,
+    Traced,
+    in_containers_of,
+    seal,
+    unseal,
+    validate,
+)
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold, pack, unpack
+from riemannjax.objective import autodiff
+from riemannjax.objective.errors import explained
 from riemannjax.objective.linearization import linearizing
 
 
 class Functions(Frozen):
-    """The internal interface of an `Objective`. It knows no manifold.
+    """The internal interface of an `Objective`.
 
     The functions are those of `minimize`, and `None` unless given. All take `args` last.
     """
@@ -28,85 +41,113 @@ class Functions(Frozen):
     preconditioner: Any = None
     #: From x to the value and the `Linearization`, where a loop keeps those.
     linearize: Traced | None = None
+    #: Whether `cost` returns a pair. `traced` moves the second item into `aux`.
+    has_aux: bool = False
+    aux: Traced | None = None
 
     @classmethod
-    def checked(cls, args: tuple[Any, ...], cost: Cost, **optional: Any) -> "Functions":
+    def checked(
+        cls, args: tuple[Any, ...], cost: Cost, has_aux: bool, **optional: Any
+    ) -> "Functions":
         """From a user's arguments, as a tree that `jit` accepts."""
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), got {type(args).__name__}.")
+        validate.choice("has_aux", has_aux, (False, True))
         given = {"cost": cost} | {name: f for name, f in optional.items() if f is not None}
         for name, function in given.items():
             if not callable(function):
                 raise TypeError(f"{name} must be a function, got {function!r}.")
             if f"euclidean_{name}" in given:
                 raise ValueError(f"Give either {name} or euclidean_{name}, not both.")
-        return cls(seal(args), **seal(given))
+        return cls(seal(args), has_aux=has_aux, **seal(given))
 
-    def traced(self, x: Point, v: Tangent) -> "Functions":
-        """The same, each traced once, with every array that it uses or closes over as a leaf."""
+    def traced(self, manifold: Manifold, x: Point) -> "Functions":
+        """The same, each traced once, with every array that it uses or closes over as a leaf.
 
-        def trace(function: Any, *inputs: Any) -> Traced | None:
-            bound = functools.partial(self.call, function)
-            return None if function is None else Traced.of(bound, *inputs)
+        The manifold and x may be packed. The results then take and give packed arrays.
+        """
+        v = jax.eval_shape(manifold.zero_tangent, x)
 
+        def trace(name: str, like: Any, *inputs: Any) -> Traced | None:
+            def repacked(like: Any, *inputs: Any) -> Any:
+                like, inputs = unpack(manifold, (like, inputs))
+                return pack(manifold, self.call_for(like, name, *inputs))
+
+            if getattr(self, name) is None:
+                return None
+            return Traced.of(lambda *given: repacked(vectors.zeros_like(like), *given), *inputs)
+
+        both = Traced.of(lambda x: self.value_and_aux(unpack(manifold, x)), x)
         return Functions(
             args=(),
-            cost=Traced.of(self.value, x),
-            grad=trace(self.grad, x),
-            hvp=trace(self.hvp, x, v),
-            euclidean_grad=trace(self.euclidean_grad, x),
-            euclidean_hvp=trace(self.euclidean_hvp, x, x),
-            preconditioner=trace(self.preconditioner, x, v),
+            cost=both.part(0),
+            aux=both.part(1) if self.has_aux else None,
+            grad=trace("grad", v, x),
+            hvp=trace("hvp", v, x, v),
+            euclidean_grad=trace("euclidean_grad", x, x),
+            euclidean_hvp=trace("euclidean_hvp", x, x, x),
+            preconditioner=trace("preconditioner", v, x, v),
         )
 
     def keeping_linearization(self, x: Point) -> "Functions":
-        """The same, with `linearize` unless a derivative was written by hand."""
+        """The same, with `linearize` if JAX has one and no derivative was written by hand."""
         derivatives = self.grad, self.hvp, self.euclidean_grad, self.euclidean_hvp
         if any(derivative is not None for derivative in derivatives):
             return self
-        return self._replace(linearize=linearizing(self.value_and_ambient_grad, x))
+        linearize = linearizing(lambda x: self.value_and_ambient_grad(x)[::-1], x)
+        return self._replace(linearize=linearize)
 
-    def call(self, function: Any, *inputs: Any) -> Any:
-        """Call one of the fields."""
-        return unseal(function)(*inputs, *unseal(self.args))
+    def call(self, name: str, *inputs: Any) -> Any:
+        """Call the field `name`."""
+        with explained(name, self.args):
+            return unseal(getattr(self, name))(*inputs, *unseal(self.args))
 
-    def value(self, x: Point) -> Array:
-        result = self.call(self.cost, x)
+    def call_for(self, like: Any, name: str, *inputs: Any) -> Any:
+        """The same, for a result that must be shaped like `like`."""
+        return shaped_like(like, self.call(name, *inputs), name)
+
+    def value_and_aux(self, x: Point) -> tuple[Array, Any]:
+        result, aux = self.call("cost", x), None
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if self.has_aux:
+            if not is_pair:
+                raise TypeError(
+                    f"With has_aux=True the cost must return a pair (value, aux), got {result!r}."
+                )
+            result, aux = result
         numeric = isinstance(result, int | float) or hasattr(result, "dtype")
         if not numeric or jnp.shape(result) != () or jnp.iscomplexobj(result):
             found = jax.typeof(result).str_short() if numeric else repr(result)
-            raise TypeError(f"The cost must return a real scalar, got {found}.")
-        return jnp.asarray(result, vectors.real_dtype(x))
+            advice = " For a pair, pass has_aux=True." if is_pair and not self.has_aux else ""
+            raise TypeError(f"The cost must return a real scalar, got {found}.{advice}")
+        return jnp.asarray(result, vectors.real_dtype(x)), aux
+
+    def value(self, x: Point) -> Array:
+        return self.value_and_aux(x)[0]
 
     def value_and_ambient_grad(self, x: Point) -> tuple[Array, Ambient]:
         if self.euclidean_grad is not None:
             return self.value(x), self.ambient_grad(x)
-        value, conjugate_grad = jax.value_and_grad(self.value)(x)
-        return value, vectors.conjugate(conjugate_grad)
+        (value, _), grad = autodiff.value_and_grad(self.value_and_aux, x)
+        return value, grad
 
     def ambient_grad(self, x: Point) -> Ambient:
         if self.euclidean_grad is not None:
-            return shaped_like(x, self.call(self.euclidean_grad, x), "euclidean_grad")
+            return self.call_for(x, "euclidean_grad", x)
         return self.value_and_ambient_grad(x)[1]
 
-    def ambient_hessian(self, x: Point) -> tuple[Ambient, Callable[[Ambient], Ambient]]:
-        """The Euclidean gradient at x, and its derivative there."""
-        if self.euclidean_hvp is None:
-            return jax.linearize(self.ambient_grad, x)
-        product = functools.partial(self.call, self.euclidean_hvp, x)
-        return self.ambient_grad(x), lambda v: shaped_like(x, product(v), "euclidean_hvp")
-
-    @property
-    def hessian_setup_evals(self) -> tuple[int, int]:
-        """The evaluations of the cost and of the gradient that a step spends on its Hessian."""
-        if self.hvp is not None or self.linearize is not None:
-            return 0, 0
-        return int(self.euclidean_grad is None), 1
+    def ambient_hessian(self, x: Point) -> tuple[Ambient, Callable[[Ambient], Ambient]] | None:
+        """The Euclidean gradient at x and its derivative there, if that is given or JAX has it."""
+        if self.euclidean_hvp is not None:
+            return self.ambient_grad(x), functools.partial(self.call_for, x, "euclidean_hvp", x)
+        found = autodiff.linearize(lambda x: (self.ambient_grad(x), None), x)
+        return None if found is None else found[:2]
 
 
 def shaped_like(like: Any, result: Any, name: str) -> Any:
     """What the user's function `name` returned, checked against `like` and in its precision."""
+    result = in_containers_of(like, result)
     found, expected = (jax.tree.map(jnp.shape, tree) for tree in (result, like))
-    if found != expected:
+    if jax.tree.flatten(found) != jax.tree.flatten(expected):
         raise ValueError(f"{name} must return arrays of shape {expected}, got {found}.")
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), result, like)

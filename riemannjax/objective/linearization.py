@@ -1,11 +1,9 @@
 """What a gradient leaves behind for Hessian products, in a form that a loop can carry."""
 
-from collections.abc import Callable
-
 import jax
-from jax import Array
 
 from riemannjax._base import Ambient, Frozen, Point, Traced, static
+from riemannjax.objective import autodiff
 
 
 class Linearization(Frozen):
@@ -24,18 +22,20 @@ class Linearization(Frozen):
         return jax.tree.unflatten(structure, [new if varies else old for varies, new, old in rows])
 
 
-def linearizing(value_and_grad: Callable[[Point], tuple[Array, Ambient]], x: Point) -> Traced:
-    """A function from points like x to the value and the `Linearization` there.
+def linearizing(grad_and_value: autodiff.Gradient, x: Point) -> Traced | None:
+    """A function from points like x to the value and the `Linearization` there, if JAX has one.
 
     It is traced once, so that all its results have one tree structure.
     """
 
-    def linearize(x: Point) -> tuple[Array, Linearization]:
-        grad, hessian, value = jax.linearize(lambda x: value_and_grad(x)[::-1], x, has_aux=True)
-        # JAX's own result can hide a tracer in its tree structure, as it does for a linear cost.
-        return value, Linearization(grad, Traced.of(hessian, x))
+    def linearize(x: Point) -> tuple[object]:
+        found = autodiff.linearize(grad_and_value, x)
+        return (None if found is None else (found[2], Linearization(*found[:2])),)
 
-    traced = Traced.of(linearize, x)
-    value, flags = traced.outputs_that_vary()
-    marked = flags._replace(varying=tuple(jax.tree.leaves(flags)))
+    # Taking the one part drops the work of a mode that failed.
+    traced = Traced.of(linearize, x).part(0)
+    if (flags := traced.outputs_that_vary()) is None:
+        return None
+    value, kept = flags
+    marked = kept._replace(varying=tuple(jax.tree.leaves(kept)))
     return traced._replace(output_structure=jax.tree.structure((value, marked)))

@@ -20,7 +20,7 @@ def _summed(name: str, of_penalty: Callable[..., Any]) -> Callable[..., Any]:
     def function(*arguments: Any) -> Any:
         *where, base, anchor, weight = arguments
         penalty = Objective(_penalty, base.manifold, args=(base.manifold, anchor, weight))
-        own = base.functions.call(getattr(base.functions, name), *where)
+        own = base.functions.call(name, *where)
         return vectors.add(own, of_penalty(penalty, *where))
 
     return function
@@ -39,5 +39,5 @@ _SUMS = {name: _summed(name, of_penalty) for name, of_penalty in _OF_PENALTY.ite
 
 def penalized(objective: Objective, anchor: Point, weight: Array) -> Objective:
     """cost(x) + weight·dist(x, anchor)²/2. Derivatives that were written by hand stay in use."""
-    functions = {n: f for n, f in _SUMS.items() if getattr(objective.functions, n) is not None}
+    functions: Any = {n: f for n, f in _SUMS.items() if getattr(objective.functions, n) is not None}
     return Objective(manifold=objective.manifold, args=(objective, anchor, weight), **functions)

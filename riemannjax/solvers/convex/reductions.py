@@ -89,6 +89,10 @@ class Reduction(Solver):
     def randomized(self) -> bool:
         return self._solver_for(self._sample_stage()).randomized
 
+    @property
+    def _is_generic(self) -> bool:
+        return super()._is_generic and self._solver_for(self._sample_stage())._is_generic
+
     def _promised_steps(self, objective: Objective) -> Array:
         return self.guaranteed_steps(objective.manifold)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import static, validate
+from riemannjax._base import Operator, static, validate
 from riemannjax.engine import State, Stats, Step
 from riemannjax.linalg import vectors
 from riemannjax.linalg.curvature import find_negative_curvature
@@ -81,7 +81,8 @@ class CubicSteps(ModelBased):
 
     def _attempt(self, objective: Objective, state: State, demands: Demands) -> Attempt:
         unit, critical = model_unit(state), state.grad_norm <= state.tol
-        model = _model(objective, state, demands)
+        hessian = hessian_at(objective, state.iterate)
+        model = _model(objective, state, hessian.apply, demands)
         space, limit = model.space, self._inner_limit(model.space.dim)
         active = state.running & ~critical
 
@@ -113,7 +114,7 @@ class CubicSteps(ModelBased):
             stays=stays,
             turned=turned,
             verified=stays & ~unresolved,
-            work=model_based.work_of_step(objective, inner.products, ~inner.solved | unresolved),
+            work=model_based.work_of_step(hessian, inner.products, ~inner.solved | unresolved),
         )
 
     def _capacity(self, state: State) -> int:
@@ -180,7 +181,7 @@ class CubicSteps(ModelBased):
         return inner, regularization, turns > 0, cut
 
 
-def _model(objective: Objective, state: State, demands: Demands) -> CubicModel:
+def _model(objective: Objective, state: State, hessian: Operator, demands: Demands) -> CubicModel:
     """Model (1). A gradient that meets the tolerance counts as zero."""
     unit, critical = model_unit(state), state.grad_norm <= state.tol
     regularization = jnp.maximum(state.memory.regularization / unit, vectors.tiny(unit) ** 0.5)
@@ -192,7 +193,7 @@ def _model(objective: Objective, state: State, demands: Demands) -> CubicModel:
     return CubicModel(
         space=TangentSpace(objective.manifold, state.x),
         gradient=vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad),
-        hessian=model_based.divided(hessian_at(objective, state.iterate), unit),
+        hessian=model_based.divided(hessian, unit),
         regularization=regularization,
         tolerance=tolerance,
     )

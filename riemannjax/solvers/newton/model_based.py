@@ -10,11 +10,11 @@ from jax import Array
 from riemannjax._base import Operator, Real, Tangent, static, validate
 from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
 from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.state import evaluations
+from riemannjax.engine.state import evaluations, work_of_products
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.linalg.decrement import SMALL_DIMENSION
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Iterate, Objective
+from riemannjax.objective import Hessian, Iterate, Objective
 
 #: A step is accepted if it achieves this share of the decrease that the model promised.
 ACCEPTANCE = 0.1
@@ -129,12 +129,9 @@ def kind_of_step(stays: Array, rejected: Array, turned: Array) -> Array:
     return first_that_holds(kinds, StepKind.NEWTON)
 
 
-def work_of_step(objective: Objective, products: Array, hit_limit: Array) -> Stats:
-    """One trial point, some Hessian products, and a linearization unless the last one was kept."""
-    cost_evals, grad_evals = objective.functions.hessian_setup_evals
-    return evaluations(1) + Stats(
-        cost_evals=cost_evals, grad_evals=grad_evals, hvp_evals=products, inner_limit_hits=hit_limit
-    )
+def work_of_step(hessian: Hessian, products: Array, hit_limit: Array) -> Stats:
+    """One trial point, and some Hessian products."""
+    return evaluations(1) + work_of_products(hessian, products) + Stats(inner_limit_hits=hit_limit)
 
 
 def curvature_floor(objective: Objective, state: State) -> Array:

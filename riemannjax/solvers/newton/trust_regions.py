@@ -67,7 +67,7 @@ class TrustRegions(ModelBased):
         memory: Memory = state.memory
         hessian = hessian_at(objective, state.iterate)
         critical = state.grad_norm <= state.tol
-        inner = self._subproblem(objective, state, hessian, state.running & ~critical)
+        inner = self._subproblem(objective, state, hessian.apply, state.running & ~critical)
         step, promised = inner.step, inner.model_value * state.grad_norm
         products, hit_limit = inner.products, inner.hit_limit
         escaping = jnp.bool_(False)
@@ -76,7 +76,7 @@ class TrustRegions(ModelBased):
             space = TangentSpace(objective.manifold, state.x)
             descent = find_negative_curvature(
                 space,
-                hessian,
+                hessian.apply,
                 objective.manifold.random_tangent(state.key, state.x),
                 curvature_tol=self.curvature_tol,
                 floor=model_based.curvature_floor(objective, state),
@@ -99,7 +99,7 @@ class TrustRegions(ModelBased):
         kind = model_based.kind_of_step(stays, share < ACCEPTANCE, escaping)
         escape_length = jnp.where(escaping & (share < ACCEPTANCE), 0.25, 1) * memory.escape_length
         memory = Memory(jnp.where(escaping, escape_length, radius), escape_length, nonlinearity)
-        work = model_based.work_of_step(objective, products, hit_limit)
+        work = model_based.work_of_step(hessian, products, hit_limit)
         return Step(trial, memory, work, kind, verified=stays & ~hit_limit)
 
     def _subproblem(

@@ -1,0 +1,65 @@
+"""The Riemannian gradient, at a point or through a map from its tangent space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from riemannjax._base import Ambient, Point, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold
+from riemannjax.objective.functions import Functions
+from riemannjax.objective.iterate import Iterate, Pulled
+
+
+def iterate_of(functions: Functions, manifold: Manifold, x: Point, error: Any) -> Iterate:
+    """The cost and the gradient at x. `error` puts relative errors on the Euclidean gradient."""
+    linearization = None
+    if functions.grad is not None:
+        value = functions.value(x)
+        grad = manifold.to_tangent(x, functions.call_for(manifold.zero_tangent(x), "grad", x))
+        # The Euclidean gradient is unknown; the cost's size must stand in for it.
+        value_scale = jnp.where(vectors.all_finite(x), 2 * jnp.abs(value), jnp.nan)
+    else:
+        if functions.linearize is not None:
+            value, linearization = functions.linearize(x)
+            ambient = linearization.grad
+        else:
+            value, ambient = functions.value_and_ambient_grad(x)
+        sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
+        value_scale = jnp.abs(value) + sensitivity
+        if error is not None:
+            ambient = jax.tree.map(lambda g, e: g + g * e, ambient, error)
+        grad = raised(manifold, x, ambient)
+    return Iterate(x, value, grad, manifold.norm(x, grad), value_scale, linearization)
+
+
+def raised(manifold: Manifold, x: Point, ambient: Ambient) -> Tangent:
+    """The Riemannian gradient that goes with a Euclidean one."""
+    # Near a critical point, what one projection leaves is as large as the gradient itself.
+    return manifold.to_tangent(x, manifold.dual_to_tangent(x, pull_back(manifold, x, ambient)))
+
+
+def pulled_through(
+    curve: Callable[[Tangent], Point],
+    functions: Functions,
+    manifold: Manifold,
+    x: Point,
+    s: Tangent,
+) -> Pulled:
+    """cost(curve(s)), and its gradient as a tangent vector at x."""
+    y, transposed = jax.vjp(curve, s)
+    if functions.grad is not None:
+        value, grad = functions.value(y), functions.call_for(s, "grad", y)
+        lower = vectors.gradient_of(lambda w: manifold.inner(y, grad, manifold.project(y, w)))
+        ambient = lower(vectors.zeros_like(y))
+    else:
+        value, ambient = functions.value_and_ambient_grad(y)
+    covector = vectors.conjugate(transposed(vectors.conjugate(ambient))[0])
+    return Pulled(value, manifold.to_tangent(x, manifold.dual_to_tangent(x, covector)))
+
+
+def pull_back(manifold: Manifold, x: Point, ambient: Ambient) -> Tangent:
+    """Turn a covector on the point's arrays into one on a tangent vector's arrays."""
+    return vectors.adjoint_of(lambda v: manifold.velocity(x, v), manifold.zero_tangent(x))(ambient)

@@ -1,0 +1,73 @@
+"""Products with the Riemannian Hessian, from the best source that a cost offers."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from riemannjax._base import Ambient, Operator, Point, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold, TangentSpace
+from riemannjax.objective.differences import central_differences
+from riemannjax.objective.functions import Functions
+from riemannjax.objective.gradient import pull_back, pulled_through
+from riemannjax.objective.iterate import Iterate
+
+
+class Hessian(NamedTuple):
+    """The Hessian at one point, with its price."""
+
+    apply: Operator
+    #: The evaluations of the cost and of the gradient that went into making it.
+    cost_evals: int = 0
+    grad_evals: Array | int = 0
+    #: If so, each product takes two more gradients.
+    by_differences: bool = False
+
+
+def hessian_of(
+    functions: Functions, manifold: Manifold, x: Point, at: Iterate | None = None
+) -> Hessian:
+    """The Hessian at x. Given the iterate there, it leaves its caller to project the products."""
+    if functions.hvp is not None:
+        return Hessian(lambda v: manifold.to_tangent(x, functions.call_for(v, "hvp", x, v)))
+    if at is not None and (kept := at.linearization) is not None:
+        return Hessian(_from_ambient(manifold, x, kept.grad, kept.hessian, projected=False))
+    if (found := functions.ambient_hessian(x)) is not None:
+        apply = _from_ambient(manifold, x, *found, projected=at is None)
+        return Hessian(apply, int(functions.euclidean_grad is None), 1)
+    return _from_differences(functions, manifold, x, at)
+
+
+def _from_ambient(
+    manifold: Manifold, x: Point, ambient: Ambient, second: Operator, *, projected: bool
+) -> Operator:
+    space = TangentSpace(manifold, x)
+    curvature = space.curvature_term(ambient)
+
+    def apply(v: Tangent) -> Tangent:
+        flat = pull_back(manifold, x, second(manifold.velocity(x, v)))
+        dual = vectors.add(flat, curvature(v))
+        return manifold.dual_to_tangent(x, dual) if projected else space.dual_to_vector(dual)
+
+    return apply
+
+
+def _from_differences(
+    functions: Functions, manifold: Manifold, x: Point, at: Iterate | None
+) -> Hessian:
+    """Differences of the gradient of the pullback through the geodesic's Taylor polynomial."""
+
+    def polynomial(s: Tangent) -> Point:
+        straight = vectors.add(x, manifold.velocity(x, s))
+        return vectors.add_scaled(straight, 0.5, manifold.acceleration(x, s))
+
+    def gradient(s: Tangent) -> Tangent:
+        return pulled_through(polynomial, functions, manifold, x, s).grad
+
+    at_zero = gradient(manifold.zero_tangent(x)) if at is None else at.grad
+    derivative, calls = central_differences(gradient, at_zero, manifold, x, vectors.epsilon(x))
+
+    def apply(v: Tangent) -> Tangent:
+        return manifold.to_tangent(x, derivative(v))
+
+    return Hessian(apply, 0, calls + (at is None), by_differences=True)
