@@ -69,10 +69,6 @@ class _Joined(Euclidean):
     def typical_distance(self, x: Array) -> Real:
         return jnp.maximum(math.sqrt(len(self.pieces)), super().typical_distance(x))
 
-    def split(self, vector: Array) -> list[Array]:
-        parts = jax.lax.split(vector, [math.prod(piece) for piece in self.pieces])
-        return [part.reshape(piece) for part, piece in zip(parts, self.pieces, strict=True)]
-
 
 class _PackedProduct(Product):
     #: The original's tree down to its factors, and the places of each group's factors in it.
@@ -93,7 +89,7 @@ class _PackedProduct(Product):
     def unpack(self, packed: Packed) -> Any:
         def split(group: Manifold, item: Any) -> list[Any]:
             if isinstance(group, _Joined):
-                return group.split(item)
+                return stacking.split(item, group.pieces)
             return stacking.unstack(item) if isinstance(group, _Stack) else [item]
 
         parts = itertools.chain(*map(split, self.tree.groups, packed.groups))
