@@ -8,39 +8,57 @@ import jax
 import jax.numpy as jnp
 
 from riemannjax._base import Ambient, Point, Tangent
+from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.flat import Euclidean
 from riemannjax.manifolds.manifold import Manifold
-from riemannjax.manifolds.product import Power, Product
+from riemannjax.manifolds.product import Power
 from riemannjax.manifolds.sphere import Oblique, Sphere
 from riemannjax.objective import derivatives
 from riemannjax.optim.layout import Layout, is_entry
 
 
-def per_factor(curved: Callable[..., Any], free: Callable[..., Any]) -> Callable[..., Any]:
-    """The function `(layout, *trees)` that takes products and powers apart.
+def per_factor(
+    curved: Callable[..., Any], free: Callable[..., Any], *, scalar: bool = False
+) -> Callable[..., Any]:
+    """The function `(layout, *trees)` that takes powers apart.
 
     It calls `free(*arrays)` on free and Euclidean leaves, and `curved(manifold, *parts)` on every
-    other factor.
+    other factor. Results are sharded as the first tree is. `scalar` says that `curved` returns one
+    number, so that only the axes of powers remain.
     """
-    curved = jax.jit(curved)  # layers of one shape are then traced once
+
+    # Layers of one shape are traced once. An unused point still tells which devices to run on.
+    @functools.partial(jax.jit, static_argnums=0, keep_unused=True)
+    def on_rows(axes: int, factor: Manifold, *parts: Any) -> Any:
+        function, like = curved, parts[0]
+        for _ in range(axes):
+            function = jax.vmap(function, (None, *[0] * len(parts)))
+        if scalar:
+            first = jax.tree.leaves(like)[0]
+            like = jnp.sum(first, tuple(range(axes, first.ndim)))
+        return left_to_the_compiler(function, factor, *parts, like=like)
 
     def visit(manifold: Manifold | None, *parts: Any) -> Any:
-        if manifold is None or isinstance(manifold, Euclidean):
+        axes, factor = _rows(manifold)
+        if factor is None or isinstance(factor, Euclidean):
             return jax.tree.map(free, *parts)
-        if isinstance(manifold, Oblique):
-            row = Sphere(manifold.p, field=manifold.field, retraction=manifold.retraction)
-            manifold = Power(row, manifold.n)
-        if isinstance(manifold, Product):
-            return apply(manifold.tree, *parts)
-        if isinstance(manifold, Power):
-            return jax.vmap(functools.partial(visit, manifold.manifold))(*parts)
-        return curved(vectors.cast_floats(manifold, vectors.real_dtype(parts[0])), *parts)
+        return on_rows(axes, vectors.cast_floats(factor, vectors.real_dtype(parts[0])), *parts)
 
     def apply(layout: Layout, params: Any, *trees: Any) -> Any:
         return jax.tree.map(visit, layout, params, *trees, is_leaf=is_entry)
 
     return apply
+
+
+def _rows(manifold: Manifold | None) -> tuple[int, Manifold | None]:
+    """How many leading axes count copies of one factor, and that factor."""
+    if isinstance(manifold, Oblique):
+        return 1, Sphere(manifold.p, field=manifold.field, retraction=manifold.retraction)
+    if isinstance(manifold, Power):
+        axes, factor = _rows(manifold.manifold)
+        return axes + 1, factor
+    return 0, manifold
 
 
 def unchanged(*arrays: Any) -> Any:

@@ -1,16 +1,20 @@
 """Matching a pytree prefix of manifolds with the parameters, with errors that name the leaf."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import keystr
+from jax import Array
+from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from riemannjax._base import validate
+from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.manifolds import Manifold, as_point, point_shapes, repaired
-from riemannjax.manifolds.product import Product, is_manifold
+from riemannjax.manifolds.product import Power, Product, is_manifold
+from riemannjax.optim.boxes import is_box
 
 #: The parameters' tree, with a manifold in place of each point and `None` in place of free parts.
+#: It holds no `Product`, not even inside a `Power`.
 Layout: TypeAlias = Any
 
 
@@ -36,7 +40,7 @@ def layout_at_start(prefix: Any, params: Any) -> Layout:
     def check(path: Any, manifold: Manifold | None, x: Any) -> None:
         if manifold is None:
             return
-        _, valid = jax.jit(repaired)(manifold, x)
+        valid = _is_near(manifold, x)
         if not validate.is_traced(valid) and not valid:
             raise ValueError(
                 f"params{keystr(path)} does not lie on {type(manifold).__name__}. Initialize it "
@@ -45,6 +49,20 @@ def layout_at_start(prefix: Any, params: Any) -> Layout:
 
     jax.tree.map_with_path(check, layout, params, is_leaf=is_entry)
     return layout
+
+
+@jax.jit
+def _is_near(manifold: Manifold, x: Any) -> Array:
+    return left_to_the_compiler(repaired, manifold, x, like=x)[1]
+
+
+def trained_part(params: Any, grads: Any) -> Any:
+    """`params` without the functions and Python numbers that Equinox gives no gradient."""
+    gradients = jax.tree.leaves_with_path(grads, is_leaf=lambda node: node is None)
+    skipped = {keystr(path) for path, grad in gradients if grad is None}
+    return jax.tree.map_with_path(
+        lambda path, x: x if hasattr(x, "shape") or keystr(path) not in skipped else None, params
+    )
 
 
 def layout_for_update(prefix: Any, grads: Any, params: Any) -> Layout:
@@ -79,44 +97,91 @@ def _fit(prefix: Any, params: Any, name: str) -> Layout:
     if is_manifold(prefix):
         return _spread(prefix, params, name)
 
-    # Keys are compared, not container types, so that a dict serves for Flax's containers.
     entries, _ = _children(prefix)
     parts, structure = _children(params)
-    if list(parts) == [""]:
+    # Either tree may lack the other's boxes: `nnx.Optimizer` shows them to `init` alone.
+    if entries.keys() != parts.keys():
+        if is_box(prefix) and len(entries) == 1:
+            (entry,) = entries.values()
+            return _fit(entry.node, params, name)
+        if is_box(params) and len(parts) == 1:
+            (part,) = parts.values()
+            return structure.unflatten([_fit(prefix, part.node, name + part.label)])
+    if jax.tree_util.all_leaves([params]):
         raise ValueError(f"{name} is an array, but the manifold tree has {_listed(entries)} there.")
-    for key in entries | parts:
-        if key not in parts:
+    for key, entry in entries.items():
+        if key not in parts and not _is_state_of_a_model(entry.node):
             raise ValueError(
-                f"The manifold tree has an entry for {name}{key}, which does not exist: "
+                f"The manifold tree has an entry for {name}{entry.label}, which does not exist: "
                 f"{name} has {_listed(parts)}."
             )
-        if key not in entries and jax.tree.leaves(parts[key]):
+    for key, part in parts.items():
+        if key not in entries and jax.tree.leaves(part.node):
             raise ValueError(
-                f"The manifold tree has no entry for {name}{key}. Give it a manifold, or None to "
-                "leave it free."
+                f"The manifold tree has no entry for {name}{part.label}. Give it a manifold, or "
+                "None to leave it free."
             )
-    return structure.unflatten([_fit(entries.get(k), part, name + k) for k, part in parts.items()])
+    return structure.unflatten(
+        _fit(entries[key].node, part.node, name + part.label) if key in entries else None
+        for key, part in parts.items()
+    )
 
 
-def _children(node: Any) -> tuple[dict[str, Any], Any]:
+def _opened(prefix: Any) -> Any:
+    """A product, or a power of one, as the tree of its factors. Anything else as it is."""
+    if isinstance(prefix, Product):
+        return _opened(prefix.tree)
+    if isinstance(prefix, Power):
+        tree = _opened(prefix.manifold)
+        return jax.tree.map(lambda factor: Power(factor, prefix.k), tree, is_leaf=is_manifold)
+    return prefix
+
+
+def _is_state_of_a_model(entry: Any) -> bool:
+    """Boxes come from mapping over a model, so one that is not being trained is no typo."""
+    leaves = jax.tree.leaves(entry, is_leaf=lambda node: is_box(node) or is_entry(node))
+    return bool(leaves) and all(map(is_box, leaves))
+
+
+class _Child(NamedTuple):
+    label: str
+    node: Any
+
+
+def _children(node: Any) -> tuple[dict[Any, _Child], Any]:
+    """By name or index alone, so that a dict serves for a module and a list for `nnx.List`."""
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda n: n is not node)
-    return {keystr(path): child for path, child in children}, structure
+    return {_key(path): _Child(keystr(path), child) for path, child in children}, structure
 
 
-def _listed(children: dict[str, Any]) -> str:
-    return ", ".join(children) or "an empty container"
+def _key(path: Any) -> Any:
+    match path:
+        case (DictKey(key=key) | GetAttrKey(name=key) | SequenceKey(idx=key),):
+            return key
+    return keystr(path)
+
+
+def _listed(children: dict[Any, _Child]) -> str:
+    return ", ".join(child.label for child in children.values()) or "an empty container"
 
 
 def _spread(manifold: Manifold, params: Any, name: str) -> Layout:
     """Give the manifold to every point in `params`, as a prefix's leaf stands for a subtree."""
     template = point_shapes(manifold)
     point: Any = jax.tree.structure(template)
+    factors = _opened(manifold)
 
     def is_point(node: Any) -> bool:
         return point == jax.tree.structure(node)
 
-    def fit(path: Any, x: Any) -> Manifold:
+    # A power of a product is matched by names where the containers or boxes differ.
+    if not is_manifold(factors) and not all(map(is_point, jax.tree.leaves(params, is_point))):
+        return _fit(factors, params, name)
+
+    def fit(path: Any, x: Any) -> Layout:
         label = name + keystr(path)
+        if not is_manifold(factors):
+            return _fit(factors, x, label)
         conformed = jax.tree.leaves(as_point(manifold, x, label))
         # `optax.apply_updates` casts back to the parameter's type, which would undo a conversion.
         for (inside, leaf), wanted in zip(jax.tree.leaves_with_path(x), conformed, strict=True):
@@ -125,6 +190,6 @@ def _spread(manifold: Manifold, params: Any, name: str) -> Layout:
                     f"{label}{keystr(inside)} is {jnp.result_type(leaf)}, but "
                     f"{type(manifold).__name__} expects {wanted.dtype}."
                 )
-        return manifold
+        return factors
 
     return jax.tree.map_with_path(fit, params, is_leaf=is_point)

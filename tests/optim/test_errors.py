@@ -80,6 +80,13 @@ def test_one_manifold_stands_for_every_point_below_it():
         optimizer.init({"axes": [BIAS, FRAME]})
 
 
+def test_so_does_a_power_of_a_product():
+    optimizer = rj.optim.sgd(rj.Power(rj.Product({"axis": rj.Sphere(2)}), 1), 0.75)
+    params = [{"axis": row[None]} for row in np.eye(2, dtype=np.float32)]
+    updates, _ = optimizer.update(optax.tree.ones_like(params), optimizer.init(params), params)
+    assert_close(optax.apply_updates(params, updates), [0.8, -0.6, -0.6, 0.8], 1e-6)
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
