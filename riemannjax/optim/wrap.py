@@ -13,7 +13,14 @@ from riemannjax.manifolds import Manifold, TangentSpace
 from riemannjax.optim import factors
 from riemannjax.optim.carry import carry
 from riemannjax.optim.factors import per_factor, unchanged
-from riemannjax.optim.layout import Layout, check_prefix, layout_at_start, layout_for_update
+from riemannjax.optim.injection import injectable, revealed
+from riemannjax.optim.layout import (
+    Layout,
+    check_prefix,
+    layout_at_start,
+    layout_for_update,
+    trained_part,
+)
 
 
 def _as_tangent(manifold: Manifold, x: Any, arrays: Any) -> Tangent:
@@ -31,6 +38,7 @@ _seen_from = per_factor(
 )
 
 
+@injectable
 def wrap(
     manifold: Any, optimizer: optax.GradientTransformation
 ) -> optax.GradientTransformationExtraArgs:
@@ -59,6 +67,7 @@ def wrap(
     >>> [round(entry, 3) for entry in params["axis"].tolist()], params["gain"].item()
     ([0.8, 0.6], 1.25)
     """
+    manifold, optimizer = revealed(manifold), revealed(optimizer)
     check_prefix(manifold)
     if not all(callable(getattr(optimizer, method, None)) for method in ("init", "update")):
         raise TypeError(
@@ -72,6 +81,7 @@ def wrap(
     def update(
         grads: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
     ) -> tuple[optax.Updates, optax.OptState]:
+        params = trained_part(params, grads)
         layout = layout_for_update(manifold, grads, params)
 
         def gradient(grads: Any) -> Any:
@@ -111,6 +121,7 @@ def _pulled_back(loss: Callable[..., Any], layout: Layout, params: Any) -> Any:
     return in_coordinates
 
 
+@injectable
 def sgd(
     manifold: Any,
     learning_rate: optax.ScalarOrSchedule,

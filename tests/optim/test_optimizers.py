@@ -396,3 +396,37 @@ def test_free_leaves_may_have_any_precision():
     assert found["free"].dtype == jnp.bfloat16
     expected, _ = train(optax.adam(0.1), loss, start, 3)
     assert_close(found["free"].astype(float), expected["free"].astype(float), 2**-7)
+
+
+@pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
+def test_a_zero_gradient_in_half_precision(half):
+    """`optax.adam` needs an eps that float16 can hold."""
+    eps = max(1e-8, float(jnp.finfo(half).tiny))
+    start, slopes = jnp.ones(4, half), jnp.array([0, 1e-4, 0.5, -2], half)
+
+    def loss(x, _):
+        return jnp.sum(slopes * x)
+
+    for ours, theirs in [
+        (rj.optim.adam(None, 0.1), optax.adam(0.1, eps=eps)),
+        (rj.optim.sgd(None, 0.1, momentum=0.9), optax.sgd(0.1, 0.9)),
+        (rj.optim.wrap(None, optax.adam(0.1, eps=eps)), optax.adam(0.1, eps=eps)),
+    ]:
+        found, expected = (train(rule, loss, start, 3) for rule in (ours, theirs))
+        assert found[0][0] == 1
+        assert jax.tree.map(jnp.result_type, found) == jax.tree.map(jnp.result_type, expected)
+        tol = float(jnp.finfo(half).eps)
+        assert_close(flat(found).astype(float), flat(expected).astype(float), tol)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_no_rank_is_promoted(name):
+    """The gradients have length 1 on every factor, so each optimizer steps by 0.75."""
+    manifold = [rj.Oblique(3, 2), rj.Power(rj.Power(rj.Sphere(2), 3), 1), None]
+    x = np.tile(np.float32([1, 0]), (3, 1))
+    with jax.numpy_rank_promotion("raise"):
+        optimizer = OPTIMIZERS[name](manifold, 0.75)
+        found, _ = train(
+            optimizer, lambda p, _: -sum(a[..., 1].sum() for a in p), [x, x[None], x], 1
+        )
+    assert_close(found, [0.8, 0.6] * 6 + [1, 0.75] * 3, 1e-5)

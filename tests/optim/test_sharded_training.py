@@ -1,0 +1,126 @@
+"""The number of devices is fixed when JAX starts, so each test runs this file as a script."""
+
+import contextlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import riemannjax as rj
+
+pytestmark = pytest.mark.slow
+
+FRAME = np.linalg.qr(np.random.default_rng(0).standard_normal((8, 4)))[0].astype(np.float32)
+ROWS = FRAME / np.linalg.norm(FRAME, axis=1, keepdims=True)
+GRAD = np.random.default_rng(1).standard_normal((8, 4)).astype(np.float32)
+OPTIMIZERS = {
+    "sgd": lambda manifold: rj.optim.sgd(manifold, 0.1, momentum=0.9),
+    "adam": lambda manifold: optax.inject_hyperparams(rj.optim.adam)(manifold, 0.1),
+    "wrap": lambda manifold: rj.optim.wrap(manifold, optax.sgd(0.1, 0.9)),
+}
+
+
+@pytest.mark.parametrize("case", ["explicit_axes", "flax_annotations"])
+def test_four_devices(case):
+    if case == "flax_annotations":
+        pytest.importorskip("flax")
+    assert subprocess.run([sys.executable, __file__, case], timeout=900).returncode == 0
+
+
+def frame_after_a_step(name):
+    g = GRAD - FRAME @ (FRAME.T @ GRAD + GRAD.T @ FRAME) / 2
+    u, _, vt = np.linalg.svd(FRAME - 0.1 * g / (np.linalg.norm(g) if name == "adam" else 1), False)
+    return u @ vt
+
+
+def rows_after_a_step(name):
+    g = GRAD - ROWS * np.sum(ROWS * GRAD, 1, keepdims=True)
+    y = ROWS - 0.1 * g / (np.linalg.norm(g, axis=1, keepdims=True) if name == "adam" else 1)
+    return y / np.linalg.norm(y, axis=1, keepdims=True)
+
+
+def assert_sharded(array, mesh, spec):
+    assert array.sharding.is_equivalent_to(NamedSharding(mesh, spec), array.ndim), array.sharding
+
+
+def explicit_axes():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Explicit,))
+    stiefel = rj.Stiefel(8, 4, retraction="polar")
+    manifold = {"tall": stiefel, "wide": stiefel, "rows": rj.Oblique(8, 4), "free": None}
+    specs = {"tall": P("d"), "wide": P(None, "d"), "rows": P("d"), "free": P("d")}
+    shardings = {leaf: NamedSharding(mesh, spec) for leaf, spec in specs.items()}
+    params = jax.device_put(dict.fromkeys(specs, FRAME) | {"rows": ROWS}, shardings)
+    grads = jax.device_put(dict.fromkeys(specs, GRAD), shardings)
+    for name, context, run in [
+        ("adam", contextlib.nullcontext, jax.jit),
+        ("adam", lambda: jax.set_mesh(mesh), lambda function: function),
+        ("sgd", contextlib.nullcontext, lambda function: function),
+        ("wrap", lambda: jax.set_mesh(mesh), jax.jit),
+    ]:
+        optimizer = OPTIMIZERS[name](manifold)
+        with context():
+            start = optimizer.init(params)
+            updates, state = run(optimizer.update)(grads, start, params)
+        plain = optax.adam(0.1) if name == "adam" else optax.sgd(0.1)
+        expected = dict.fromkeys(("tall", "wide"), frame_after_a_step(name) - FRAME)
+        expected["rows"] = rows_after_a_step(name) - ROWS
+        expected["free"] = plain.update(GRAD, plain.init(FRAME))[0]
+        for leaf in specs:
+            np.testing.assert_allclose(updates[leaf], expected[leaf], atol=1e-5)
+        for path, array in jax.tree.leaves_with_path((updates, start, state)):
+            if array.ndim:
+                assert_sharded(array, mesh, specs[path[-1].key])
+
+
+def flax_annotations():
+    import flax.linen as nn
+    from flax import nnx
+
+    manifold = {"kernel": rj.Stiefel(8, 4, retraction="polar"), "bias": None}
+    annotation = (lambda *_: jnp.zeros((8, 4)) + FRAME), ("d", None)
+
+    def linen_step(optimizer, mesh):
+        net = nn.Dense(4, kernel_init=nn.with_partitioning(*annotation))
+        params = net.init(jax.random.key(0), jnp.ones(8))["params"]
+        params = jax.device_put(params, nn.get_sharding(params, mesh))
+        shardings = nn.get_sharding(jax.eval_shape(optimizer.init, params), mesh)
+        state = jax.jit(optimizer.init, out_shardings=shardings)(params)
+
+        def step(params, state):
+            grads = jax.grad(lambda p: jnp.sum(p["kernel"].value * GRAD))(params)
+            updates, state = optimizer.update(grads, state, params)
+            return optax.apply_updates(params, updates)["kernel"].value, state
+
+        return jax.jit(step, out_shardings=(None, shardings))(params, state)[0]
+
+    def nnx_step(optimizer, mesh):
+        def step(net, optimizer):
+            optimizer.update(net, nnx.grad(lambda net: jnp.sum(net.kernel[...] * GRAD))(net))
+
+        with jax.set_mesh(mesh):
+            net = nnx.Linear(8, 4, kernel_init=nnx.with_partitioning(*annotation), rngs=nnx.Rngs(0))
+            nnx.jit(step)(net, nnx.Optimizer(net, optimizer, wrt=nnx.Param))
+            return net.kernel[...]
+
+    for step, name, axis_type in [
+        (linen_step, "adam", AxisType.Auto),
+        (nnx_step, "adam", AxisType.Auto),
+        (nnx_step, "adam", AxisType.Explicit),
+        (nnx_step, "sgd", AxisType.Explicit),
+    ]:
+        mesh = jax.make_mesh((4,), ("d",), axis_types=(axis_type,))
+        kernel = step(OPTIMIZERS[name](manifold), mesh)
+        np.testing.assert_allclose(kernel, frame_after_a_step(name), atol=1e-5)
+        if axis_type == AxisType.Explicit:
+            assert_sharded(kernel, mesh, P("d"))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    {"explicit_axes": explicit_axes, "flax_annotations": flax_annotations}[sys.argv[1]]()
