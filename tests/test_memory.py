@@ -1,0 +1,84 @@
+"""Compiled programs live as long as the user's functions, and no longer."""
+
+import dataclasses
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close, key
+
+import riemannjax as rj
+
+LINE, X0 = rj.Euclidean(2), np.ones(2)
+QUICK = {"solver": rj.GradientDescent(step_size=0.5), "tol": 1e-3}
+
+
+def distance_to(data):
+    return lambda x: jnp.sum((x - data[:2]) ** 2)
+
+
+def by_hand(data):
+    objective, solver = rj.Objective(distance_to(data), LINE), QUICK["solver"]
+    return solver.step(objective, solver.init(objective, X0, tol=1e-3))
+
+
+def on_the_host(data):
+    cost = rj.from_numpy(
+        lambda x: np.sum((x - data[:2]) ** 2), euclidean_grad=lambda x: 2 * (x - data[:2])
+    )
+    return rj.minimize(cost, LINE, X0, **QUICK)
+
+
+def watched(data):
+    options = {"record": lambda x: x + data[0], "stop": lambda state: state.value < data[0] - 9}
+    return rj.minimize(jnp.sum, LINE, X0, max_steps=2, **options, **QUICK)
+
+
+USES = {
+    "minimize": lambda data: rj.minimize(distance_to(data), LINE, X0, tol=1e-3),
+    "jitted": lambda data: rj.minimize(jax.jit(distance_to(data)), LINE, X0, **QUICK),
+    "by-hand": by_hand,
+    "record-and-stop": watched,
+    "from-numpy": on_the_host,
+    "certify": lambda data: rj.certify(distance_to(data), LINE, X0, key=key(), tol=1e-3),
+    "multistart": lambda data: rj.multistart(distance_to(data), LINE, X0[None], **QUICK),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow if i > 2 else ()) for i, n in enumerate(USES)]
+)
+def test_what_a_function_closes_over_is_freed(name):
+    data = np.arange(1, 5, dtype="float32") if name == "from-numpy" else jnp.arange(1.0, 5)
+    alive, result = weakref.ref(data), jax.block_until_ready(USES[name](data))
+    del data
+    gc.collect()
+    assert alive() is None, f"kept alive beside {result}"
+
+
+def test_no_tracer_leaks():
+    with jax.checking_leaks():
+        found = jax.jit(lambda data: rj.minimize(distance_to(data), LINE, X0, **QUICK).x)(3 * X0)
+    assert_close(found, [3, 3], 1e-6)
+
+
+def test_a_live_function_or_an_equal_object_is_not_traced_again():
+    traces = []
+
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        power: int
+
+    class Model:
+        def cost(self, x, options):
+            traces.append(options.power)
+            return jnp.sum(x**options.power)
+
+    model = Model()
+    for power in (2, 2, 4, 2):
+        rj.Objective(model.cost, LINE, args=(Options(power),)).evaluate(X0)
+        gc.collect(0)
+    assert traces == [2, 4]
