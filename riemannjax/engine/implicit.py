@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from riemannjax._base import Operator, Point, Tangent, Traced, full_precision_products
+from riemannjax._base import Point, Tangent, Traced, full_precision_products
 from riemannjax.engine import sensitivity
 from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
 from riemannjax.linalg.conjugate_residual import conjugate_residual
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Iterate, Objective, iterate_at
+from riemannjax.objective import Iterate, Objective, autodiff, iterate_at
 from riemannjax.objective.hessian import hessian_of
 
 _USABLE = [Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED]
@@ -51,14 +51,14 @@ def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
         iterate = iterate_at(moved, moved.manifold.nearest(x) if manifold_varies else x)
         return iterate.x, iterate.value, iterate.grad
 
-    hessian = hessian_of(objective.functions, manifold, x)
-    ordinary = not hessian.by_differences and sensitivity.is_transposable(hessian.apply, end.grad)
+    ordinary = _has_ordinary_hessian(objective, x, end.grad)
+    one = 1.0 if ordinary else sensitivity.no_second_derivative((objective, x))
     drift, value_change, grad_change = sensitivity.change_of(
         at_fixed_point, objective, tangents[0], trusted=ordinary
     )
     usable = jnp.isin(status, jnp.array(_USABLE, "int32"))
-    right = manifold.to_tangent(x, grad_change)
-    step = _solve_hessian(objective, hessian.apply, ordinary, x, end, right, usable)
+    right = vectors.scale(one, manifold.to_tangent(x, grad_change))
+    step = _solve_hessian(objective, ordinary, x, end, right, usable)
     x_change = vectors.subtract(drift, manifold.velocity(x, step))
     change = x_change, value_change
     return (x, value), vectors.select(usable, change, vectors.zeros_like(change))
@@ -82,20 +82,28 @@ def _aux_jvp(primals: Any, tangents: Any) -> Any:
 aux_with_derivatives.defjvp(_aux_jvp, symbolic_zeros=True)
 
 
+def _has_ordinary_hessian(objective: Objective, x: Point, v: Tangent) -> bool:
+    """Whether Hessian products are a program that JAX sees to be linear, and can transpose."""
+
+    def transposed(x: Point, v: Tangent) -> Any:
+        hessian = hessian_of(objective.functions, objective.manifold, x)
+        if hessian.by_differences:
+            raise NotImplementedError
+        return jax.linear_transpose(hessian.apply, v)(v)
+
+    return autodiff.runnable(transposed, x, v) is not None
+
+
 def _solve_hessian(
     objective: Objective,
-    hessian: Operator,
     ordinary: bool,
     x: Point,
     end: Iterate,
     right: Tangent,
     active: Array,
 ) -> Tangent:
-    """H⁻¹·right, as a linear operation that JAX can transpose.
-
-    It can differentiate it again if the Hessian is `ordinary`: a program that it sees to be linear.
-    """
-    manifold = objective.manifold
+    """H⁻¹·right, as a linear operation that JAX can transpose; and differentiate, if `ordinary`."""
+    manifold, hessian = objective.manifold, objective.hessian(x)
     space = TangentSpace(manifold, x)
     precondition = functools.partial(objective.precondition, x)
     # Both operators are scaled to about 1, which keeps float32 squares in range.
@@ -137,6 +145,5 @@ def _solve_hessian(
 
     # JAX transposes the solve only if every leaf on the right varies. One flat vector sees to that.
     flat, rebuild = vectors.real_coordinates(right)
-    flat *= stiffness if ordinary else stiffness * sensitivity.no_second_derivative((objective, x))
     operator = apply if ordinary else lambda v: v
-    return lax.custom_linear_solve(operator, rebuild(flat), solve, solve_transposed)
+    return lax.custom_linear_solve(operator, rebuild(stiffness * flat), solve, solve_transposed)

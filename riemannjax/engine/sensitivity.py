@@ -19,18 +19,6 @@ from riemannjax.objective import autodiff
 from riemannjax.objective.differences import central_differences
 
 
-def is_transposable(linear: Callable[[Any], Any], like: Any) -> bool:
-    """Whether JAX can transpose a linear function of trees like this one."""
-
-    def transposed(v: Any) -> Any:
-        return jax.linear_transpose(linear, v)(vectors.zeros_like(jax.eval_shape(linear, v)))
-
-    try:
-        return autodiff.runnable(transposed, like) is not None
-    except AssertionError:  # that is how JAX meets a product of two inputs
-        return False
-
-
 def change_of(function: Callable[[Any], Any], inputs: Any, tangents: Any, *, trusted: bool) -> Any:
     """The tangent of `function(inputs)`, given tangents that may be symbolic zeros.
 
@@ -80,17 +68,22 @@ def _change(function: Callable[[Any], Any], values: list[Array], changes: list[A
         return jax.jvp(flat_function, (start,), (v,))[1]
 
     direction = vectors.real_coordinates(changes)[0]
-    outputs = function(values)
-    end, as_outputs = vectors.real_coordinates(outputs)
+    outputs = jax.eval_shape(function, values)
+    end, as_outputs = vectors.real_coordinates(vectors.zeros_like(outputs))
     end, dtype = end.astype(start.dtype), end.dtype
     forward: Any = autodiff.runnable(by_jax, start)
     backward: Any = autodiff.runnable(lambda w: jax.vjp(flat_function, start)[1](w)[0], end)
     if forward is not None and backward is not None:
         return as_outputs(by_jax(direction).astype(dtype))
+    one = no_second_derivative(values)
     if forward is None:
         epsilon = max(map(vectors.epsilon, [*values, *outputs]))
         forward, _ = central_differences(
-            lambda s: flat_function(start + s), end, Euclidean(start.size), start, epsilon
+            lambda s: flat_function(start + s),
+            flat_function(start),
+            Euclidean(start.size),
+            start,
+            epsilon,
         )
 
     def entry_by_entry(w: Array) -> Array:
@@ -100,7 +93,7 @@ def _change(function: Callable[[Any], Any], values: list[Array], changes: list[A
         return lax.map(entry, jnp.arange(start.size))
 
     change = _linear_map(forward, backward or entry_by_entry, direction, end.size)
-    return as_outputs((change * no_second_derivative(values)).astype(dtype))
+    return as_outputs((one * change).astype(dtype))
 
 
 def _linear_map(forward: Any, backward: Any, v: Array, outputs: int) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemannjax._base import Point, Tangent, have_one_structure, in_containers_of
+from riemannjax._base import Point, Tangent, in_containers_of
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, point_shapes
 
@@ -31,11 +31,9 @@ def as_jit_argument(manifold: Manifold, x: Any, name: str = "x") -> Point:
 
 def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: Any) -> Any:
     owner = type(manifold).__name__
-    structure: Any
     expected, structure = jax.tree.flatten_with_path(template)
     try:
-        parts = structure.flatten_up_to(in_containers_of(template, given))
-        arrays = [jnp.asarray(part) for part in parts]
+        parts, arrays = _arrays(template, given)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} does not fit {owner}: {_misfit(template, given, name)}") from error
 
@@ -68,6 +66,13 @@ def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: An
     return jax.tree.unflatten(structure, leaves)
 
 
+def _arrays(template: Any, given: Any) -> tuple[list[Any], list[Any]]:
+    """What stands at each leaf of the template, as given and as an array."""
+    structure: Any = jax.tree.structure(template)
+    parts = structure.flatten_up_to(in_containers_of(template, given))
+    return parts, [jnp.asarray(part) for part in parts]
+
+
 def _misfit(template: Any, given: Any, name: str) -> str:
     """The first place at which two trees part, in words."""
     wanted, found = _children(template), _children(given)
@@ -77,7 +82,9 @@ def _misfit(template: Any, given: Any, name: str) -> str:
                 return f"{name}{key} is {'missing' if key in wanted else 'not in the manifold'}."
         for key, part in wanted.items():
             child = in_containers_of(part, found[key])
-            if not have_one_structure(part, child):
+            try:
+                _arrays(part, child)
+            except (TypeError, ValueError):
                 return _misfit(part, child, name + key)
         return f"the static fields of {name} are not those of the manifold's tree."
     advice = ""

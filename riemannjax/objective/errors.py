@@ -65,8 +65,8 @@ def no_gradient(refusal: Exception, forward_limit: int) -> TypeError:
     """The error for a cost that neither mode differentiates."""
     reason = str(refusal).strip().partition("\n")[0]
     return TypeError(
-        f"JAX cannot take the gradient of the cost: {reason}\nPass euclidean_grad=, or give the "
-        "step at fault a jax.custom_vjp. For NumPy code, use rj.from_numpy(cost, "
-        f"euclidean_grad=gradient). With more than {forward_limit} entries in x, a lax.while_loop "
-        "must become a lax.scan."
+        "JAX cannot take the gradient of the cost. Pass euclidean_grad=, or give the step at fault "
+        "a jax.custom_vjp. For NumPy code, use rj.from_numpy(cost, euclidean_grad=gradient). With "
+        f"more than {forward_limit} entries in x, a lax.while_loop must become a lax.scan. "
+        f"Reverse mode said: {reason}"
     )

@@ -36,8 +36,8 @@ stiefel, weights = rj.Stiefel(16, 2), np.array([2.0, 1.0])
 starts = np.linalg.qr(rng.standard_normal((8, 16, 2)))[0]
 
 
-def split(array):
-    sharding = NamedSharding(mesh, P("devices"))
+def split(array, spec=None):
+    sharding = NamedSharding(mesh, P("devices") if spec is None else spec)
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
@@ -71,6 +71,31 @@ assert_equal(over_rows.value, minimum, stays_split=False)
 best = rj.multistart(cost, stiefel, starts, args=(samples,), tol=1e-10, mesh=mesh, chunk_size=1)
 assert_equal(best.values, unsharded.value, stays_split=True)
 assert "CONVERGED" in repr(best)
+
+certificate = rj.certify(cost, stiefel, over_rows.x, args=(split(samples),), key=jax.random.key(0))
+assert certificate.is_minimum
+
+solver, objective = rj.GradientDescent(), rj.Objective(cost, stiefel, args=(split(samples),))
+first = solver.init(objective, split(starts[0]), tol=1e-3)
+assert_equal(first.x, starts[0], stays_split=True)
+second = solver.step(objective, first)
+assert second.value < first.value and not second.x.sharding.is_fully_replicated
+
+# Like leaves are stacked inside the solve, and each still comes back sharded as it went in.
+square = rng.standard_normal((4, 4))
+specs = [P("devices"), P(None, "devices"), P(), P("devices")]
+for count in (2, 4):
+    leaves = [split(square, spec) for spec in specs[:count]]
+    ones = rj.minimize(
+        lambda x: sum(jnp.sum((leaf - 1) ** 2) for leaf in x),
+        rj.Product([rj.Euclidean(4, 4)] * count),
+        leaves,
+        solver=rj.GradientDescent(step_size=0.5),
+        tol=1e-9,
+    )
+    for found, given in zip(ones.x, leaves, strict=True):
+        assert found.sharding.is_equivalent_to(given.sharding, 2), (count, found.sharding)
+        assert_equal(found, np.ones((4, 4)), stays_split=given.sharding.spec != P())
 
 # By the envelope theorem the value's gradient is that of the cost at the solution.
 with jax.set_mesh(mesh):

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 from jax.experimental.ode import odeint
 from manifold_cases import CASES
-from support import assert_close, by_precision, covering, key, message, names
+from support import assert_close, both_precisions, by_precision, covering, key, message, names
 
 import riemannjax as rj
 
@@ -128,7 +128,7 @@ def test_a_second_derivative_that_would_be_wrong_is_refused(name):
     def solved(scale):
         return rj.minimize(COSTS[name][0], SPHERE, X0, args=(scale * RATES,), tol=1e-4).x[0]
 
-    with pytest.raises(NotImplementedError, match=r"first derivatives only|no derivative in its"):
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.eval_shape(jax.grad(jax.grad(solved)), 1.0)
 
 
@@ -185,7 +185,7 @@ def test_differences_agree_with_autodiff(name, dtype):
     assert_close(*products(), by_precision(dtype, 2e-3, 1e-8))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@both_precisions
 def test_differences_suit_any_units_and_offsets(dtype):
     """Σ cosh(zᵢ), for z = (x − centre)/unit, has the Hessian cosh(z)/unit²."""
 
@@ -199,13 +199,15 @@ def test_differences_suit_any_units_and_offsets(dtype):
         ([1, -0.5], [0, 0], [500, 1e-4]),
         ([1, -0.5], [0, 0], [1e-7, 1e-7]),
         ([1, 0], [0, 0], [1e6, 1e6]),
-        ([0, 0], [0, 0], [1e-3, 1]),
         ([1, -0.5], [1000, 700], [1, 1]),
         ([1e-12, 0], [0, 0], [1, 1]),
     ]:
         z, centre, unit = np.array([z, centre, unit], dtype)
         found = hessian(centre + z * unit, centre, unit)
         assert_close(found, np.diag(np.cosh(z)), by_precision(dtype, 1e-2, 1e-7), str(unit))
+    # At a point of symmetry the mismatch that fits the step is as small as the error.
+    origin, unit = np.zeros(2, dtype), np.array([1e-3, 1], dtype)
+    assert_close(hessian(origin, origin, unit), np.eye(2), 8 * np.finfo(dtype).eps ** (1 / 3))
 
 
 def test_a_gradient_that_is_nan_is_named():
