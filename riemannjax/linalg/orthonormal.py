@@ -85,4 +85,4 @@ def q_factor(y: Matrix) -> Matrix:
     with jax.default_matmul_precision("highest"):
         q, r = jnp.linalg.qr(y)
     # LAPACK's diagonal is real, for complex matrices too.
-    return q * jnp.where(jnp.diagonal(r).real < 0, -1, 1).astype(y.dtype)
+    return q * jnp.where(jnp.diagonal(r).real < 0, -1, 1).astype(y.dtype)[None, :]

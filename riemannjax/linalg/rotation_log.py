@@ -31,7 +31,7 @@ def _real_log(rotation: Square) -> Square:
     ratios = jnp.where(wide, -1, 1).astype(rotation.dtype) * angle_over_sine(
         jnp.where(wide, -cosines, cosines)
     )
-    logarithm = jnp.where(wide[:, None] == wide[None, :], sines * ratios, 0)
+    logarithm = jnp.where(wide[:, None] == wide[None, :], sines * ratios[None, :], 0)
 
     # At an exact half turn any J will do: `pairing` breaks the tie, and fills the other planes.
     even = n - n % 2
@@ -56,7 +56,7 @@ def _complex_log(unitary: Square) -> Square:
     pole = jnp.exp(1j * middle.astype(unitary.dtype)) * identity_like(unitary)
     _, basis = jnp.linalg.eigh(1j * jnp.linalg.solve(pole - unitary, pole + unitary))
     phases = jnp.angle(jnp.sum(jnp.conj(basis) * matmul(unitary, basis), axis=0))
-    return skew(matmul(1j * basis * phases.astype(unitary.dtype), adjoint(basis)))
+    return skew(matmul(1j * basis * phases.astype(unitary.dtype)[None, :], adjoint(basis)))
 
 
 @jax.custom_jvp

@@ -38,7 +38,8 @@ def first_differences(function: ScalarFunction, a: Array, b: Array) -> Array:
     """f[a, b]: a quotient where that does not cancel, else the mean of f′ by quadrature."""
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     close = function.close(low, high, 0.2 if vectors.is_single(a) else 0.01)
-    nodes, weights = (jnp.asarray(v, a.dtype) for v in np.polynomial.legendre.leggauss(3))
+    rule = np.polynomial.legendre.leggauss(3)
+    nodes, weights = (jnp.array(v, a.dtype, ndmin=low.ndim + 1) for v in rule)
     samples = ((low + high)[..., None] + (high - low)[..., None] * nodes) / 2
     mean_slope = jnp.sum(_derivative(function.apply)(samples) * weights, axis=-1) / 2
     quotient = (function.apply(a) - function.apply(b)) / jnp.where(close, 1, a - b)
@@ -51,7 +52,7 @@ def _second_differences(function: ScalarFunction, eigenvalues: Array) -> Array:
     low, high = jnp.minimum(jnp.minimum(a, b), c), jnp.maximum(jnp.maximum(a, b), c)
     middle = jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
     close = function.close(low, high, 3 * vectors.epsilon(eigenvalues) ** (1 / 3))
-    upper, lower = first_differences(function, jnp.stack([high, low]), middle)
+    upper, lower = first_differences(function, jnp.stack([high, low]), middle[None])
     limit = _derivative(_derivative(function.apply))((a + b + c) / 3) / 2
     return jnp.where(close, limit, (upper - lower) / jnp.where(close, 1, high - low))
 
@@ -78,7 +79,7 @@ _perturbation.defjvp(lambda primals, tangents: (_no_third_derivative(*primals), 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _apply(function: ScalarFunction, a: Square) -> Square:
     eigenvalues, basis = jnp.linalg.eigh(a)
-    return matmul(basis * function.apply(eigenvalues).astype(a.dtype), adjoint(basis))
+    return matmul(basis * function.apply(eigenvalues).astype(a.dtype)[None, :], adjoint(basis))
 
 
 @_apply.defjvp

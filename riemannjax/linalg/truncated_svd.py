@@ -27,7 +27,8 @@ def _truncated_svd_jvp(rank: int, primals: Any, tangents: Any) -> Any:
     u, s, v = truncated_svd(y, rank)
     rest = y - matmul(u, s, v.T)
     left, values, right = thin_svd(lax.stop_gradient(y))
-    left, right, kept, dropped = left[:, rank:], right[rank:].T, values[:rank], values[rank:, None]
+    left, right = left[:, rank:], right[rank:].T
+    kept, dropped = values[None, :rank], values[rank:, None]
 
     # The derivative of yv = us and yᵀu = vsᵀ, outside the spans of u and v.
     def couple(turns: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:

@@ -161,7 +161,7 @@ class AffineSubspace(Flat):
         return y - matmul(excess, normals).reshape(self.shape)
 
     def nearest(self, y: Array) -> Array:
-        return self._onto(y, self.levels.astype(y.dtype))
+        return self._onto(y, self.levels.astype(y.dtype)[None, :])
 
     def project(self, x: Array, v: Array) -> Array:
         return self._onto(v, 0.0)

@@ -66,7 +66,7 @@ class Definite(ArrayManifold):
         eigenvalues, basis = jnp.linalg.eigh(lax.stop_gradient(y))
         size = jnp.max(jnp.abs(eigenvalues))
         floor = jnp.where(size > 0, size, 1) * epsilon**0.5
-        raised = sym(matmul(basis * jnp.maximum(eigenvalues, floor), adjoint(basis)))
+        raised = sym(matmul(basis * jnp.maximum(eigenvalues, floor)[None, :], adjoint(basis)))
         # A singular matrix can pass Cholesky by luck. Margins follow each channel's own size.
         diagonal = jnp.diag(jnp.diagonal(y))
         lifted = y + (self.n * epsilon) ** 0.5 * 4 * diagonal

@@ -54,9 +54,8 @@ def _least_squares(
     fixed = lax.stop_gradient(u)
     outer = (fixed[:, :, None] * fixed[:, None, :]).reshape(m, -1)
     normal = pattern.transposed_times(jnp.ones_like(values), outer).reshape(-1, rank, rank)
-    factor = jnp.linalg.cholesky(
-        normal + lax.stop_gradient(ridge) * jnp.eye(rank, dtype=u.dtype), symmetrize_input=False
-    )
+    shift = lax.stop_gradient(ridge) * jnp.eye(rank, dtype=u.dtype)
+    factor = jnp.linalg.cholesky(normal + shift[None], symmetrize_input=False)
 
     def solve(right: Array) -> Array:
         # Derivatives reuse the factors, and apply the normal equations sample by sample.

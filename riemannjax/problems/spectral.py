@@ -32,7 +32,7 @@ def random_subspace(key: Array, *, n: int = 512, p: int = 12) -> Problem:
 def _svd_cost(frames: tuple[Array, Array], a: Any) -> Array:
     left, right = frames
     weights = jnp.arange(left.shape[1], 0, -1, dtype=left.dtype)
-    return -jnp.sum(left * weights * (a @ right))
+    return -jnp.sum(left * weights[None, :] * (a @ right))
 
 
 def svd(a: Any, p: int) -> Problem:
