@@ -70,7 +70,8 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def _perturbation(a: Square) -> Square:
     """Zero, with the derivative of `a`."""
-    return jnp.zeros_like(a)
+    # `vmap` must batch the value as it does the derivative, and would not batch a constant.
+    return jnp.where(False, a, 0)
 
 
 _perturbation.defjvp(lambda primals, tangents: (_no_third_derivative(*primals), tangents[0]))
