@@ -45,7 +45,7 @@ def _facts(manifold: Manifold, key: Array) -> tuple[Point, Tangent, dict[str, Ar
     point_key, *tangent_keys = jax.random.split(key, 3)
     x = manifold.random_point(point_key)
     u, v = (manifold.random_tangent(k, x) for k in tangent_keys)
-    length = manifold.typical_distance(x) / 4
+    length = jnp.asarray(manifold.typical_distance(x) / 4, vectors.real_dtype(x))
     step = vectors.scale(length, v)
     y = manifold.retract(x, step)
     carried = manifold.transport(x, y, u)
