@@ -6,6 +6,7 @@ They are traced with implicit broadcasts forbidden, which test_rank_promotion.py
 import re
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import pytest
 from manifold_cases import CASES
