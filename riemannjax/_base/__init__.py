@@ -1,6 +1,6 @@
 """Pytrees, checks on arguments, types, display and sharding. Nothing here knows a manifold."""
 
-from riemannjax._base.compiling import weak_jit
+from riemannjax._base.compiling import entry_point, weak_jit
 from riemannjax._base.containers import have_one_structure, in_containers_of
 from riemannjax._base.display import describe
 from riemannjax._base.precision import full_precision_products

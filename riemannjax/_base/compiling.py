@@ -1,4 +1,4 @@
-"""A `jit` that keeps a program no longer than the user keeps the functions in it."""
+"""Compiling a call, and keeping its program no longer than the user keeps the functions in it."""
 
 import contextvars
 import functools
@@ -8,7 +8,9 @@ from typing import Any
 
 import jax
 
+from riemannjax._base.precision import full_precision_products
 from riemannjax._base.pytree import is_sealed
+from riemannjax._base.sharding import left_to_the_compiler, sharded_like
 
 _MAX_PROGRAMS = 4096
 # The sealed nodes of the call under way. As arguments, JAX's cache would keep them for good.
@@ -55,3 +57,22 @@ def weak_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             _sealed.reset(token)
 
     return call
+
+
+def entry_point(point_of: Callable[..., Any]) -> Callable[..., Callable[..., Any]]:
+    """`weak_jit`, with full-precision products and with results sharded as `point_of(*args)` is."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @weak_jit
+        @functools.wraps(function)
+        def program(*args: Any, **options: Any) -> Any:
+            precise = functools.partial(full_precision_products()(function), **options)
+            return left_to_the_compiler(precise, *args, like=point_of(*args))
+
+        @functools.wraps(function)
+        def call(*args: Any, **options: Any) -> Any:
+            return sharded_like(program(*args, **options), point_of(*args))
+
+        return call
+
+    return decorate

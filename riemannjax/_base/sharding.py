@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AxisType, PartitionSpec
+
+from riemannjax._base.validate import is_traced
 
 
 def left_to_the_compiler(function: Callable[..., Any], *inputs: Any, like: Any) -> Any:
@@ -15,38 +16,49 @@ def left_to_the_compiler(function: Callable[..., Any], *inputs: Any, like: Any) 
     Outputs that are shaped like `like`, or else like a leaf of it, get that sharding. The others
     are replicated.
     """
-    models = jax.tree.leaves(like)
-    types = [jax.typeof(model) for model in models]
-
-    def is_like(node: Any) -> bool:
-        return [leaf.shape for leaf in jax.tree.leaves(node)] == [t.shape for t in types]
-
-    def over(outputs: Any, of_like: Callable[[int, Any], Any], of_other: Any) -> Any:
-        def visit(node: Any) -> Any:
-            leaves, structure = jax.tree.flatten(node)
-            if not is_like(node):
-                return of_other(node)
-            return jax.tree.unflatten(structure, [of_like(*row) for row in enumerate(leaves)])
-
-        return jax.tree.map(visit, outputs, is_leaf=is_like)
-
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))
     mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
     if mesh is None:
-        outputs = function(*inputs)
-        if len(models) == 1 or not any(AxisType.Auto in t.sharding.mesh.axis_types for t in types):
-            return outputs
-        # Leaves that were stacked on the way would all come back with one sharding.
-        return over(outputs, lambda i, leaf: shard_alike(leaf, models[i])[0], lambda leaf: leaf)
+        return function(*inputs)
 
     def with_outputs(sharding: Any) -> Callable[..., Any]:
         return jax.sharding.auto_axes(function, out_sharding=sharding)
 
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
     specs = {t.shape: t.sharding.spec for t in types}
     with jax.sharding.use_abstract_mesh(mesh):
-        sharding = over(
+        sharding = _map_like(
             jax.eval_shape(with_outputs(PartitionSpec()), *inputs),
-            lambda i, _: types[i].sharding.spec,
+            types,
+            lambda _, model: model.sharding.spec,
             lambda leaf: specs.get(leaf.shape, PartitionSpec()),
         )
         return with_outputs(sharding)(*inputs)
+
+
+def sharded_like(outputs: Any, like: Any) -> Any:
+    """The same for concrete arrays: over automatic axes, stacked leaves get one sharding."""
+    models = jax.tree.leaves(like)
+    if len(models) == 1 or is_traced(models):
+        return outputs
+    counts = {a.sharding.num_devices if isinstance(a, jax.Array) else 1 for a in models}
+    if 1 in counts or is_traced(outputs):
+        return outputs
+    return _map_like(
+        outputs, models, lambda a, model: jax.device_put(a, model.sharding), lambda a: a
+    )
+
+
+def _map_like(tree: Any, models: list[Any], of_like: Any, of_other: Any) -> Any:
+    """Map `of_like(leaf, model)` over subtrees with the models' shapes, else `of_other`."""
+
+    def is_like(node: Any) -> bool:
+        return [leaf.shape for leaf in jax.tree.leaves(node)] == [model.shape for model in models]
+
+    def visit(node: Any) -> Any:
+        if not is_like(node):
+            return of_other(node)
+        leaves, structure = jax.tree.flatten(node)
+        return jax.tree.unflatten(structure, list(map(of_like, leaves, models)))
+
+    return jax.tree.map(visit, tree, is_leaf=is_like)

@@ -1,7 +1,6 @@
 """Is a point a local minimum?"""
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, describe, full_precision_products, validate, weak_jit
-from riemannjax._base.sharding import left_to_the_compiler
+from riemannjax._base import (
+    Frozen,
+    describe,
+    entry_point,
+    validate,
+)
 from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.engine import optimality, probing, roundoff
 from riemannjax.engine.optimality import Doubt, Finding
@@ -137,14 +140,8 @@ def certify(
     )
 
 
-@weak_jit
-def _certify(objective: Objective, x: Point, *options: Any, max_steps: int) -> Certificate:
-    program = functools.partial(_certificate, max_steps=max_steps)
-    return left_to_the_compiler(program, objective, x, *options, like=x)
-
-
-@full_precision_products()
-def _certificate(
+@entry_point(lambda objective, x, *_: x)
+def _certify(
     objective: Objective,
     x: Point,
     key: Array,

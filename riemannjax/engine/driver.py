@@ -1,13 +1,11 @@
 """A whole solve as one compiled program: prepare, run the loop, and attach derivatives."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import full_precision_products, weak_jit
-from riemannjax._base.sharding import left_to_the_compiler
+from riemannjax._base import entry_point
 from riemannjax.engine.implicit import aux_with_derivatives, with_derivatives
 from riemannjax.engine.loop import run
 from riemannjax.engine.method import Method
@@ -30,19 +28,11 @@ class Reporting(NamedTuple):
     progress: bool
 
 
-@weak_jit
+@entry_point(lambda method, start, *_: start.x)
 def solve(
-    method: Method, start: Start, max_steps: int | Array, watch: Watch, *, reporting: Reporting
+    method: Method, start: Start, max_steps: Array, watch: Watch, *, reporting: Reporting
 ) -> Solution:
     """Solve with checked arguments."""
-    program = functools.partial(_solve, reporting=reporting)
-    return left_to_the_compiler(program, method, start, max_steps, watch, like=start.x)
-
-
-@full_precision_products()
-def _solve(
-    method: Method, start: Start, max_steps: Array, watch: Watch, reporting: Reporting
-) -> Solution:
     args = method.objective.functions.args
     method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
     # The loop is never differentiated: derivatives come from the optimality of its result.

@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from riemannjax._base import Point, Real, full_precision_products, weak_jit
-from riemannjax._base.sharding import left_to_the_compiler
+from riemannjax._base import Point, Real, entry_point
 from riemannjax.engine.method import Hooks, Method
 from riemannjax.engine.resumption import packed_state
 from riemannjax.engine.review import review
@@ -76,22 +75,15 @@ class Solver(Hooks, abc.ABC):
         return _step(Method(self, objective), state)
 
 
-@weak_jit
+@entry_point(lambda method, start: start.x)
 def _init(method: Method, start: Start) -> State:
-    @full_precision_products()
-    def program(method: Method, start: Start) -> State:
-        method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
-        return unpack(method.objective.manifold, review(method, start.first_state(method, x)))
-
-    return left_to_the_compiler(program, method, start, like=start.x)
+    method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
+    return unpack(method.objective.manifold, review(method, start.first_state(method, x)))
 
 
-@weak_jit
+@entry_point(lambda method, state: state.x)
 def _step(method: Method, state: State) -> State:
-    @full_precision_products()
-    def program(method: Method, state: State) -> State:
-        method, x = method.prepared(state.x)
-        state = state if x is state.x else packed_state(method, state)
-        return unpack(method.objective.manifold, review(method, take_step(method, state)))
-
-    return left_to_the_compiler(program, method, state, like=state.x)
+    method, x = method.prepared(state.x)
+    if x is not state.x:
+        state = packed_state(method, state)
+    return unpack(method.objective.manifold, review(method, take_step(method, state)))

@@ -90,19 +90,19 @@ def _apply_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[S
     rotated = matmul(adjoint(basis), direction, basis)
     change = _perturbation(a)
 
-    def couple(pair: tuple[Square, Square]) -> tuple[Square, Square]:
+    def couple(pair: Array) -> Array:
         first, second = pair
         shift = matmul(adjoint(basis), change, basis)
         weights = _second_differences(function, eigenvalues).astype(a.dtype)
         products = shift[:, :, None] * first[None] + first[:, :, None] * shift[None]
-        return first, second - jnp.sum(weights * products, axis=1)
+        return jnp.stack([first, second - jnp.sum(weights * products, axis=1)])
 
     # `change` is zero, so `couple` is the identity and so is its inverse. Posed as a linear solve,
     # the n³ terms cost nothing until a second derivative asks how `couple` varies with `a`.
     weights = first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
-    _, derivative = lax.custom_linear_solve(
-        couple, (rotated, weights.astype(a.dtype) * rotated), lambda _, b: b, lambda _, b: b
-    )
+    # One array, since JAX cannot differentiate a solve in which only some leaves on the right vary.
+    pair = jnp.stack([rotated, weights.astype(a.dtype) * rotated])
+    _, derivative = lax.custom_linear_solve(couple, pair, lambda _, b: b, lambda _, b: b)
     return _apply(function, a), matmul(basis, derivative, adjoint(basis))
 
 
