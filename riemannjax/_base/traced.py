@@ -25,11 +25,11 @@ class Traced(Frozen):
         return cls(seal(closed.jaxpr), jax.tree.structure(output), list(closed.consts))
 
     @property
-    def _jaxpr(self) -> Jaxpr:
+    def jaxpr(self) -> Jaxpr:
         return unseal(self.program)
 
     def __call__(self, *inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self._jaxpr, self.constants, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.output_structure, outputs)
 
     def part(self, index: int) -> "Traced":
@@ -37,7 +37,7 @@ class Traced(Frozen):
 
         Side effects, such as printing, go with the first.
         """
-        jaxpr = self._jaxpr
+        jaxpr = self.jaxpr
         places = jax.tree.unflatten(self.output_structure, range(len(jaxpr.outvars)))[index]
         outputs = [jaxpr.outvars[place] for place in jax.tree.leaves(places)]
         needed, equations = set(map(id, outputs)), []
@@ -51,7 +51,7 @@ class Traced(Frozen):
 
     def outputs_that_vary(self) -> Any:
         """A tree like the output, with False where a leaf cannot depend on the inputs."""
-        jaxpr = self._jaxpr
+        jaxpr = self.jaxpr
         varying = set(map(id, jaxpr.invars))
         for equation in jaxpr.eqns:
             if not varying.isdisjoint(map(id, equation.invars)):
@@ -62,12 +62,12 @@ class Traced(Frozen):
     @property
     def can_run(self) -> bool:
         """Forward mode through a `custom_vjp` traces, to what can only be transposed."""
-        return "custom_lin" not in _primitives(self._jaxpr)
+        return "custom_lin" not in primitives_of(self.jaxpr.eqns)
 
 
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
+def primitives_of(equations: list[Any]) -> Iterator[str]:
+    """The name of each equation's primitive, nested ones included."""
+    for equation in equations:
         yield equation.primitive.name
         for value in jax.tree.leaves(equation.params):
-            if hasattr(value, "eqns"):
-                yield from _primitives(value)
+            yield from primitives_of(getattr(value, "eqns", []))

@@ -2,5 +2,5 @@
 
 from riemannjax.manifolds.conform import as_jit_argument, as_point, as_tangent
 from riemannjax.manifolds.manifold import Manifold, TangentSpace, point_shapes
-from riemannjax.manifolds.packing import pack, pack_like, packed, unpack
+from riemannjax.manifolds.packing import on_packed, pack, pack_like, packed, unpack
 from riemannjax.manifolds.start import repaired

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, Real, have_one_structure, static
+from riemannjax._base import Frozen, Point, Real, Traced, have_one_structure, static
+from riemannjax._base.pieces import Shapes, pieces, split
+from riemannjax._base.rerolling import rerolled
 from riemannjax.manifolds import stacking
 from riemannjax.manifolds.flat import Euclidean
 from riemannjax.manifolds.manifold import Manifold, point_shapes
@@ -60,14 +62,14 @@ class _Stack(Factorwise):
 class _Joined(Euclidean):
     """Free arrays, end to end."""
 
-    pieces: tuple[tuple[int, ...], ...] = static()
+    shapes: Shapes = static()
 
     def __init__(self, factors: list[Any]) -> None:
-        pieces = tuple(factor.shape for factor in factors)
-        self._set(shape=(sum(map(math.prod, pieces)),), field=factors[0].field, pieces=pieces)
+        shapes = tuple(factor.shape for factor in factors)
+        self._set(shape=(sum(map(math.prod, shapes)),), field=factors[0].field, shapes=shapes)
 
     def typical_distance(self, x: Array) -> Real:
-        return jnp.maximum(math.sqrt(len(self.pieces)), super().typical_distance(x))
+        return jnp.maximum(math.sqrt(len(self.shapes)), super().typical_distance(x))
 
 
 class _PackedProduct(Product):
@@ -86,13 +88,13 @@ class _PackedProduct(Product):
         rows = zip(self.tree.groups, self.places, strict=True)
         return Packed([join(group, [parts[i] for i in places]) for group, places in rows])
 
-    def unpack(self, packed: Packed) -> Any:
-        def split(group: Manifold, item: Any) -> list[Any]:
+    def unpack(self, packed: Packed, cut: Any = split) -> Any:
+        def apart(group: Manifold, item: Any) -> list[Any]:
             if isinstance(group, _Joined):
-                return stacking.split(item, group.pieces)
-            return stacking.unstack(item) if isinstance(group, _Stack) else [item]
+                return cut(item, group.shapes)
+            return stacking.unstack(item, cut) if isinstance(group, _Stack) else [item]
 
-        parts = itertools.chain(*map(split, self.tree.groups, packed.groups))
+        parts = itertools.chain(*map(apart, self.tree.groups, packed.groups))
         by_place = dict(zip(itertools.chain(*self.places), parts, strict=True))
         return self.layout.unflatten(by_place[i] for i in range(len(by_place)))
 
@@ -121,6 +123,9 @@ def packed(manifold: Manifold) -> Manifold:
     )
     if len(groups) == len(factors):
         return manifold
+    for group in groups:
+        # Free arrays of one shape then lie side by side.
+        group.sort(key=lambda i: factors[i].shape if _is_small_and_free(factors[i]) else ())
 
     def merged(own: list[Manifold]) -> Manifold:
         if len(own) == 1:
@@ -160,6 +165,13 @@ def unpack(manifold: Manifold, tree: Any) -> Any:
         return manifold.over_batch(manifold.unpack, node)(node) if _is_packed(node) else node
 
     return jax.tree.map(visit, tree, is_leaf=_is_packed)
+
+
+def on_packed(manifold: Manifold, function: Traced, x: Point) -> Traced:
+    """A function of the user's points as one of packed points like x."""
+    if not isinstance(manifold, _PackedProduct):
+        return function
+    return Traced.of(lambda x: rerolled(function, manifold.unpack(x, pieces)), x)
 
 
 def pack_like(manifold: Manifold, model: Any, tree: Any) -> Any:

@@ -1,16 +1,15 @@
 """Like manifolds, handled in one batched call so that they compile once."""
 
-import functools
-import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Frozen, static
+from riemannjax._base.pieces import Shapes, split
 from riemannjax.manifolds.manifold import Manifold
 
 #: A pair gains nothing in compiling, and would pay for its copies in every call.
@@ -44,31 +43,11 @@ def stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def unstack(tree: Any) -> list[Any]:
+def unstack(tree: Any, cut: Callable[[Array, Shapes], list[Any]] = split) -> list[Any]:
     """Undo `stack`."""
     leaves, structure = jax.tree.flatten(tree)
-    columns = (split(leaf, (leaf.shape[1:],) * len(leaf)) for leaf in leaves)
+    columns = (cut(leaf, (leaf.shape[1:],) * len(leaf)) for leaf in leaves)
     return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def split(array: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
-    """Arrays of these shapes, cut one after another from the array's entries."""
-
-    def cut(array: Array) -> list[Array]:
-        parts = lax.split(array.ravel(), [math.prod(shape) for shape in shapes])
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
-
-    def never(array: Array) -> list[Array]:
-        zeros = {shape: jnp.zeros(shape, array.dtype) for shape in set(shapes)}
-        return [zeros[shape] for shape in shapes]
-
-    # XLA's CPU back end compiles like kernels once, but a slice fused into each makes them unlike.
-    # It fuses across a barrier, though not across a branch.
-    always = lax.platform_dependent(
-        cpu=lambda: lax.optimization_barrier(jnp.bool_(True)), default=lambda: jnp.bool_(True)
-    )
-    return lax.cond(always, cut, never, array)
 
 
 class Members(Frozen):

@@ -20,7 +20,7 @@ from riemannjax._base import (
     validate,
 )
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold, pack, unpack
+from riemannjax.manifolds import Manifold, on_packed, pack, unpack
 from riemannjax.objective import autodiff
 from riemannjax.objective.errors import explained
 from riemannjax.objective.linearization import linearizing
@@ -77,11 +77,11 @@ class Functions(Frozen):
                 return None
             return Traced.of(lambda *given: repacked(vectors.zeros_like(like), *given), *inputs)
 
-        both = Traced.of(lambda x: self.value_and_aux(unpack(manifold, x)), x)
+        both = Traced.of(self.value_and_aux, jax.eval_shape(lambda: unpack(manifold, x)))
         return Functions(
             args=(),
-            cost=both.part(0),
-            aux=both.part(1) if self.has_aux else None,
+            cost=on_packed(manifold, both.part(0), x),
+            aux=on_packed(manifold, both.part(1), x) if self.has_aux else None,
             grad=trace("grad", v, x),
             hvp=trace("hvp", v, x, v),
             euclidean_grad=trace("euclidean_grad", x, x),

@@ -1,9 +1,11 @@
-"""Matrix functions under `vmap`, as `Power` applies them."""
+"""Second derivatives of matrix functions."""
 
 import jax
 import jax.numpy as jnp
+import pytest
 from support import assert_close, key
 
+import riemannjax as rj
 from riemannjax.linalg.spectral import EXP, matrix_function
 
 
@@ -24,3 +26,17 @@ def test_second_derivatives_of_a_batch():
         for function in (lambda a: matrix_function(EXP, a), by_series)
     )
     assert_close(actual, expected, 1e-4)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_mean_in_a_weight():
+    """The mean of I and D = diag(e, e²), with weights 1 and w, is D to the power w/(1 + w)."""
+    spd, ends = rj.SPD(2, metric="log-euclidean"), (jnp.eye(2), jnp.diag(jnp.exp(jnp.arange(1, 3))))
+
+    def log_corner(weight):
+        def cost(x):
+            return spd.squared_dist(x, ends[0]) + weight * spd.squared_dist(x, ends[1])
+
+        return jnp.log(rj.minimize(cost, spd, ends[0], tol=1e-4).x[1, 1])
+
+    assert_close(jax.grad(log_corner)(1.0), 2 / 4, 1e-3)

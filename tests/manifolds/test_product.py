@@ -11,6 +11,7 @@ from support import assert_close, by_precision, covering, equations, key, names
 
 import riemannjax as rj
 
+AXIS = np.eye(3, dtype="float32")[0]
 TARGET = np.array([[3.0, 0, 4], [0, 2, 0]])
 
 
@@ -188,6 +189,59 @@ def test_a_users_solver_sees_the_users_tree():
     manifold, x0 = rj.Product({k: rj.Euclidean() for k in "abc"}), {"a": 1, "b": 2, "c": 3}
     found = rj.minimize(lambda x: x["b"] ** 2, manifold, x0, solver=Coordinate(), tol=0)
     assert found.converged and found.x == {"a": 1, "b": 0, "c": 3}
+
+
+def test_a_loop_over_like_leaves_is_traced_once():
+    def sines(count):
+        def cost(x):
+            return sum((1 + i) * jnp.sum(jnp.sin(leaf - i)) for i, leaf in enumerate(x))
+
+        manifold, x0 = rj.Product([rj.Sphere(3), rj.Euclidean(2)] * count), [AXIS, AXIS[:2]] * count
+        program = jax.make_jaxpr(lambda x: rj.minimize(cost, manifold, x, tol=1e-3))(x0)
+        return sum(equation.primitive.name == "sin" for equation in equations(program))
+
+    assert sines(8) == sines(20) > 0
+
+
+STEPS = [
+    lambda a, b, c: jnp.sin(a) * c,
+    lambda a, b, c: a - b[::-1],
+    lambda a, b, c: jax.nn.softplus(a @ b) * a,
+    lambda a, b, c: jnp.where(a > 0, a, c * b),
+    lambda a, b, c: jnp.sort(a) + a[jnp.argmax(b)],
+    lambda a, b, c: jax.lax.cond(a[0] > 0, jnp.sqrt, jnp.cos, a[0]) + b,
+    # Square roots at 0, of which no derivative is asked, beside ones that need it.
+    lambda a, b, c: jnp.sqrt(a * a + 1.0) + jax.lax.stop_gradient(jnp.sqrt(a * 0.0 + 0.0)),
+    lambda a, b, c: jnp.sqrt(jnp.exp(a)) + jnp.sqrt(jax.lax.stop_gradient(a - a)),
+    lambda a, b, c: jnp.sqrt(a**2 * b**2 + 1) + jnp.sqrt(jnp.floor(a**2 / 1e4) + 0),
+]
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_a_random_cost_keeps_its_derivatives_when_like_operations_are_batched(seed):
+    rng, count = np.random.default_rng(seed), 20
+    manifold = rj.Product(
+        [rj.Euclidean(3), rj.Euclidean(1)] * (count // 2) + [rj.Euclidean(3)] * 10
+    )
+    x0 = [rng.standard_normal(factor.shape).astype("float32") for factor in manifold.tree]
+    plans = [
+        (rng.choice(STEPS, 2), rng.permutation(count) if rng.random() < 0.5 else range(count))
+        for _ in range(3)
+    ]
+
+    def cost(x, scales):
+        rows = [leaf for leaf in x if len(leaf) == 3]
+        for steps, others in plans:
+            rows = [
+                steps[i % 2](a, rows[j], scales[i])
+                for i, (a, j) in enumerate(zip(rows, others, strict=True))
+            ]
+        return sum(jnp.sum(row) * (i + 1) for i, row in enumerate(rows)) + x[1][0] ** 2
+
+    scales = list(rng.random(count))
+    objective = rj.Objective(cost, manifold, args=(scales,))
+    found = rj.GradientDescent().init(objective, x0, tol=0).iterate
+    assert_close((found.value, found.grad), jax.jit(jax.value_and_grad(cost))(x0, scales), 1e-5)
 
 
 def test_like_factors_are_traced_once_and_give_their_own_results():
