@@ -29,6 +29,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/autodiff_peers.py
 	$(BIN)/python benchmarks/convergence.py
+	$(BIN)/python benchmarks/many_leaves.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -22,10 +22,12 @@ from jax.numpy import cos, exp, pi, sin
 import riemannjax as rj
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "nist"
+#: Trust regions, with Hessian products from differences of gradients.
+BY_DIFFERENCES = "differences"
 SOLVERS = {
     name: getattr(rj, name)()
     for name in ("TrustRegions", "ARC", "LBFGS", "ConjugateGradient", "TAGD")
-}
+} | {BY_DIFFERENCES: rj.TrustRegions()}
 
 
 def rational(b, x):
@@ -99,6 +101,17 @@ def squares(b, model, x, y):
     return jnp.sum((model(b, x) - y) ** 2)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def last_derivative(b, model, x, y):
+    """The gradient, which refuses to be differentiated, as a callback does."""
+    return jax.grad(squares)(b, model, x, y)
+
+
+@last_derivative.defjvp
+def refuse(*_):
+    raise NotImplementedError
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def derivatives(b, model, x, y):
     return [f(b, model, x, y) for f in (squares, jax.grad(squares), jax.hessian(squares))]
@@ -142,7 +155,8 @@ def tally(cases, names=MODELS, verbose=False):
     for name in names:
         fit = read(name)
         for (solver, dtype), (number, start) in itertools.product(cases, enumerate(fit.starts, 1)):
-            found = jax.device_get(fit.solve(start, dtype, solver=SOLVERS[solver]))
+            options = {"euclidean_grad": last_derivative} if solver == BY_DIFFERENCES else {}
+            found = jax.device_get(fit.solve(start, dtype, solver=SOLVERS[solver], **options))
             status, digits = rj.Status(found.status).name, fit.digits(found.x)
             left = excess(fit, found.x, dtype) if found.converged else np.nan
             outcome = {status: 1, "4 digits": int(digits >= 4), "false": int(left > 1)}

@@ -54,6 +54,7 @@ CASES = {
             {"a": rj.Sphere(3), "b": (rj.Euclidean(), rj.Power(rj.Hyperbolic(2), 2))}
         )
     ),
+    "like-factors": Case(lambda: rj.Product([rj.Sphere(3), rj.Euclidean(2)] * 3)),
     "fixed-rank": Case(
         lambda: rj.FixedRank(5, 4, 2), embed=rj.FixedRank(5, 4, 2).to_dense, **_NO_GEODESICS
     ),

@@ -18,7 +18,7 @@ import riemannjax as rj
 #: `riemannjax.__all__` has a page of its own.
 PAGES = {
     "Solving": "minimize Solution Status Stats History StepKind ConvergenceError "
-    "multistart Multistart",
+    "multistart Multistart from_numpy",
     "Solvers": "Solver",
     "Manifolds": "Manifold",
     "Derivatives and checks": "grad value_and_grad hvp pullback certify Certificate Verdict "

@@ -15,10 +15,11 @@ Shapes = tuple[tuple[int, ...], ...]
 
 @functools.partial(jax.jit, static_argnums=1)
 def split(array: Array, shapes: Shapes) -> list[Array]:
-    """Arrays of these shapes, cut one after another from the array's entries."""
+    """Arrays of these shapes, cut one after another from a vector; or the rows of a stack."""
 
     def cut(array: Array) -> list[Array]:
-        parts = lax.split(array.ravel(), [math.prod(shape) for shape in shapes])
+        # Rows are cut without flattening, which would undo their sharding.
+        parts = lax.split(array, [math.prod(shape) if array.ndim == 1 else 1 for shape in shapes])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def never(array: Array) -> list[Array]:

@@ -168,12 +168,11 @@ class Product(Factorwise):
             return getattr(factor, method)(*parts)
 
         rows, structure = self._rows(*arguments)
-        # Outside `jit` each operation is compiled once already, and stacking would only copy.
-        traced = validate.is_traced(arguments)
+        groups = [[i] for i in range(len(rows))]
+        if len(rows) >= stacking.LEAST_STACK and stacking.suits(arguments):
+            groups = stacking.like_groups(map(stacking.kind_of, rows))
         results: dict[int, Any] = {}
-        for group in stacking.like_groups(
-            map(stacking.kind_of, rows) if traced else range(len(rows))
-        ):
+        for group in groups:
             factors, *columns = map(list, zip(*(rows[i] for i in group), strict=True))
             if len(group) == 1:
                 results[group[0]] = call(*rows[group[0]])

@@ -16,6 +16,12 @@ from riemannjax.manifolds.manifold import Manifold
 LEAST_STACK = 3
 
 
+def suits(arguments: Any) -> bool:
+    """Outside `jit` stacking would only copy, and on a mesh it would mix shardings."""
+    traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.core.Tracer)]
+    return bool(traced) and all(jax.typeof(leaf).sharding.mesh.empty for leaf in traced)
+
+
 def kind_of(tree: Any) -> Any:
     """A key that trees share if they differ only in the values in their arrays."""
     leaves, structure = jax.tree.flatten(tree)

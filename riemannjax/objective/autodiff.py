@@ -10,8 +10,8 @@ from riemannjax._base import Ambient, Point, Traced
 from riemannjax.linalg import vectors
 from riemannjax.objective.errors import UntraceableError, no_gradient
 
-#: What JAX raises where a rule of differentiation is missing.
-REFUSALS = (TypeError, ValueError, NotImplementedError)
+#: What JAX and its libraries raise where a rule of differentiation is missing.
+REFUSALS = (TypeError, ValueError, RuntimeError)
 # Forward mode holds the cost's intermediate values once for each entry of x.
 _MAX_FORWARD_ENTRIES = 1000
 

@@ -76,6 +76,13 @@ def solve(solver, x0, **options):
     return rj.minimize(cost, SPHERE, x0, args=(WEIGHTS,), solver=solver, **options)
 
 
+LIKE_FACTORS = rj.Product([SPHERE, rj.Euclidean(3)] * 3)
+
+
+def summed_cost(points):
+    return sum(cost(x, (1 + i) * WEIGHTS) for i, x in enumerate(points))
+
+
 def other_things():
     """What else can be pickled, and needs no solve."""
     return {
@@ -101,6 +108,11 @@ def store(folder, manifolds):
         dump(name, (solver, half))
         with ocp.StandardCheckpointer() as checkpointer:
             checkpointer.save(folder / name, half.state)
+    half = rj.minimize(
+        summed_cost, LIKE_FACTORS, [X0] * 6, solver=rj.LBFGS(), tol=1e-4, max_steps=3
+    )
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "like-factors", half.state)
     dump("manifolds", manifolds)
     certificate = rj.certify(cost, SPHERE, [0, 1, 0], args=(WEIGHTS,), key=jax.random.key(0))
     dump("others", other_things() | {"certificate": certificate})

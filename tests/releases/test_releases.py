@@ -77,6 +77,15 @@ def test_a_stored_solve_opens_and_resumes(stored, name):
     assert_close(whole.x, [1.0, 0, 0], 2e-3)
 
 
+def test_a_stored_solve_on_like_factors_resumes(stored):
+    problem, solver = (old_program.summed_cost, old_program.LIKE_FACTORS), rj.LBFGS()
+    template = solver.init(rj.Objective(*problem), [X0] * 6, tol=1e-4)
+    half = ocp.StandardCheckpointer().restore(stored / "like-factors", template)
+    whole = rj.minimize(*problem, half, solver=solver).raise_if_failed()
+    assert half.stats.steps == 3 and np.any(half.memory.pairs.step[5] != 0)
+    assert_close(whole.x, [[1.0, 0, 0], [0, 0, 0]] * 3, 1e-3)
+
+
 def test_pickled_manifolds_open(stored):
     manifolds = load(stored, "manifolds")
     assert len(manifolds) > 30
