@@ -26,10 +26,10 @@ _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
 def rerolled(function: Traced, *inputs: Any) -> Any:
     """`function(*inputs)`, where the inputs' leaves may be pieces."""
     jaxpr, leaves = function.jaxpr, jax.tree.leaves(inputs)
-    batches = _batches(jaxpr)
+    batches = _batches(function)
     if jaxpr.effects or all(len(batch) == 1 for batch in batches):
         return function(*map(alone, leaves))
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], function.constants + leaves, strict=True))
+    values = dict(zip(jaxpr.invars, function.constants + leaves, strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
@@ -45,13 +45,14 @@ def rerolled(function: Traced, *inputs: Any) -> Any:
     return jax.tree.unflatten(function.output_structure, [alone(read(a)) for a in jaxpr.outvars])
 
 
-def _batches(jaxpr: Any) -> list[list[Any]]:
+def _batches(function: Traced) -> list[list[Any]]:
     """The equations in an order that can run, with like ones at the same depth together.
 
     A batch is differentiated as a whole, where 0·∞ would spoil a row that needs no derivative. So
     its rows must all carry one, and through the same operands.
     """
-    varied = _reached(jaxpr.invars, ((e, e.invars, e.outvars) for e in jaxpr.eqns))
+    jaxpr = function.jaxpr
+    varied = _reached(function.input_variables, ((e, e.invars, e.outvars) for e in jaxpr.eqns))
     needed = _reached(jaxpr.outvars, ((e, e.outvars, e.invars) for e in reversed(jaxpr.eqns)))
     depths: dict[int, int] = {}
     alike = collections.defaultdict(list)

@@ -22,14 +22,21 @@ class Traced(Frozen):
         """Trace `function` for inputs with these shapes and dtypes."""
         # A fresh lambda, so that JAX's cache does not keep the closure's tracers alive.
         closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*inputs)
-        return cls(seal(closed.jaxpr), jax.tree.structure(output), list(closed.consts))
+        # The constants become the first inputs, or newer versions of JAX keep them in the jaxpr.
+        jaxpr = closed.jaxpr
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return cls(seal(jaxpr), jax.tree.structure(output), list(closed.consts))
 
     @property
     def jaxpr(self) -> Jaxpr:
         return unseal(self.program)
 
+    @property
+    def input_variables(self) -> list[Any]:
+        return self.jaxpr.invars[len(self.constants) :]
+
     def __call__(self, *inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.output_structure, outputs)
 
     def part(self, index: int) -> "Traced":
@@ -45,14 +52,13 @@ class Traced(Frozen):
             if (index == 0 and equation.effects) or needed & set(map(id, equation.outvars)):
                 equations.append(equation)
                 needed.update(map(id, equation.invars))
-        info = jaxpr.debug_info._replace(result_paths=("",) * len(outputs))
-        pruned = jaxpr.replace(eqns=equations[::-1], outvars=outputs, debug_info=info)
+        pruned = jaxpr.replace(eqns=equations[::-1], outvars=outputs)
         return Traced(seal(pruned), jax.tree.structure(places), self.constants)
 
     def outputs_that_vary(self) -> Any:
         """A tree like the output, with False where a leaf cannot depend on the inputs."""
         jaxpr = self.jaxpr
-        varying = set(map(id, jaxpr.invars))
+        varying = set(map(id, self.input_variables))
         for equation in jaxpr.eqns:
             if not varying.isdisjoint(map(id, equation.invars)):
                 varying.update(map(id, equation.outvars))
