@@ -59,6 +59,22 @@ def test_what_a_function_closes_over_is_freed(name):
     assert alive() is None, f"kept alive beside {result}"
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_two_hundred_solves_keep_none_of_their_arrays():
+    alive = []
+    for index in range(200):
+        data = (np, jnp)[index % 2].full(2_000_000, index, "float32")
+        found = rj.minimize(
+            lambda x, data=data: jnp.mean((x[0] - data) ** 2), rj.Euclidean(1), [0.5], **QUICK
+        )
+        assert_close(found.x, index, 1e-3)
+        alive.append(weakref.ref(data))
+    del data
+    gc.collect()
+    assert sum(array() is not None for array in alive) == 0
+
+
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         found = jax.jit(lambda data: rj.minimize(distance_to(data), LINE, X0, **QUICK).x)(3 * X0)
