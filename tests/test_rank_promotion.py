@@ -163,3 +163,11 @@ def test_the_hessian_of_each_problem(build):
     x = jax.eval_shape(problem.initial_point, key())
     product = jax.eval_shape(rj.hvp(problem.cost, problem.manifold), x, x, *problem.args)
     assert shapes(product) == shapes(x)
+
+
+def test_the_default_rule_passes_strict_dtype_promotion():
+    def solved(x0):
+        return rj.minimize(lambda x: x[0], rj.Sphere(2), x0, history=True, max_steps=3).x
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(solved, jnp.ones(2)).dtype == jnp.float32

@@ -1,5 +1,6 @@
 """Frozen dataclasses that are pytrees."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, Self, dataclass_transform
@@ -104,3 +105,16 @@ def is_sealed(node: Any) -> bool:
 def unseal(tree: Any) -> Any:
     """Undo `seal`."""
     return jax.tree.map(lambda n: n.traced_value if is_sealed(n) else n, tree, is_leaf=is_sealed)
+
+
+def call_with(function: Any, inputs: tuple[Any, ...], sealed_args: Any) -> Any:
+    """Call a user's function with its `args` last.
+
+    Bools go as NumPy's if it takes those, since `~True` is −2 and code for arrays negates that way.
+    """
+    args = unseal(sealed_args)
+    if any(isinstance(leaf, bool) for leaf in jax.tree.leaves(args)):
+        with contextlib.suppress(Exception):  # a fault of another kind shows again below
+            flags = jax.tree.map(lambda a: np.bool_(a) if isinstance(a, bool) else a, args)
+            return function(*inputs, *flags)
+    return function(*inputs, *args)

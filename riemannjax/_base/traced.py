@@ -68,12 +68,12 @@ class Traced(Frozen):
     @property
     def can_run(self) -> bool:
         """Forward mode through a `custom_vjp` traces, to what can only be transposed."""
-        return "custom_lin" not in primitives_of(self.jaxpr.eqns)
+        return "custom_lin" not in _primitives(self.jaxpr.eqns)
 
 
-def primitives_of(equations: list[Any]) -> Iterator[str]:
+def _primitives(equations: list[Any]) -> Iterator[str]:
     """The name of each equation's primitive, nested ones included."""
     for equation in equations:
         yield equation.primitive.name
         for value in jax.tree.leaves(equation.params):
-            yield from primitives_of(getattr(value, "eqns", []))
+            yield from _primitives(getattr(value, "eqns", []))

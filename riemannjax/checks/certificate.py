@@ -33,7 +33,8 @@ class Verdict(enum.IntEnum):
     SADDLE = 1
     #: The gradient norm exceeds `tol`; or, without a `tol`, a decrease is left.
     NOT_CRITICAL = 2
-    #: Lanczos ran out of steps or found an eigenvalue just below 0, or the Newton step is unknown.
+    #: Lanczos ran out of steps or found an eigenvalue just below 0, the Newton step is unknown, or
+    #: differences of gradients are too rough to tell.
     INCONCLUSIVE = 3
     #: The cost or one of its derivatives is NaN or infinite.
     NON_FINITE = 4
@@ -154,7 +155,7 @@ def _certify(
     x, valid = repaired(manifold, x)
     iterate = objective.evaluate(x)
     space = TangentSpace(manifold, x)
-    hessian, *_, by_differences = hessian_of(objective.functions, manifold, x)
+    hessian, *_, error = hessian_of(objective.functions, manifold, x)
     start = manifold.random_tangent(key, x)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)
@@ -182,7 +183,7 @@ def _certify(
     doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
     if tol is None:
         tol = resolution * _leniency(x)
-        exact = None if by_differences else hessian
+        exact = hessian if error is None else None
         finding, falls = _first_order_finding(objective, iterate, response, exact, valid)
         critical = (iterate.grad_norm <= tol) & ~falls
         doubtful |= finding.doubt != Doubt.NONE
@@ -195,11 +196,13 @@ def _certify(
         explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + iterate.grad_norm)
         doubtful |= eigenvalue < -explained
     curvature_tol = threshold(pair.operator_scale)
+    blur = 0 if error is None else curvature.uncertainty(error, pair.operator_scale)
+    doubtful |= ~(eigenvalue - blur >= -curvature_tol)
     verdicts = {
         Verdict.INVALID_POINT: ~valid,
         Verdict.NON_FINITE: ~(iterate.finite & jnp.isfinite(pair.value + residual)),
         Verdict.NOT_CRITICAL: ~critical,
-        Verdict.SADDLE: eigenvalue < -curvature_tol,
+        Verdict.SADDLE: eigenvalue + blur < -curvature_tol,
         Verdict.INCONCLUSIVE: doubtful,
     }
     verdict = first_that_holds(verdicts, Verdict.MINIMUM)

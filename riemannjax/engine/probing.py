@@ -78,7 +78,7 @@ def respond(
             for salt in (1, 104_729)
         )
         shift = jax.tree.map(lambda a, e: e * jnp.abs(a).astype(a.dtype), x, errors)
-        shift = vectors.add_scaled(shift, is_coarse * sign, drift)
+        shift = vectors.add_scaled(shift, jnp.where(is_coarse, sign, 0), drift)
         value_change, change = _moved(objective, at, shift, grad_errors)
 
         offset, effect = (space.moduli(v) for v in (manifold.project(x, shift), change))

@@ -78,13 +78,10 @@ def _change(function: Callable[[Any], Any], values: list[Array], changes: list[A
     one = no_second_derivative(values)
     if forward is None:
         epsilon = max(map(vectors.epsilon, [*values, *outputs]))
-        forward, _ = central_differences(
-            lambda s: flat_function(start + s),
-            flat_function(start),
-            Euclidean(start.size),
-            start,
-            epsilon,
-        )
+        flat = Euclidean(start.size)
+        forward = central_differences(
+            lambda s: flat_function(start + s), flat, start, epsilon
+        ).apply
 
     def entry_by_entry(w: Array) -> Array:
         def entry(index: Array) -> Array:

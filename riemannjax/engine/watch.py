@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Point, Traced, seal, unseal
+from riemannjax._base import Point, Traced, call_with, seal, unseal
 from riemannjax.engine.state import State, without_linearization
 from riemannjax.manifolds import Manifold, unpack
 from riemannjax.objective.errors import explained
@@ -31,7 +31,7 @@ class Watch(NamedTuple):
 
         def record(x: Point) -> Any:
             with explained("record function", args):
-                return unseal(self.record)(unpack(manifold, x), *unseal(args))
+                return call_with(unseal(self.record), (unpack(manifold, x),), args)
 
         def stop(state: State) -> Array:
             with explained("stop function", ()):

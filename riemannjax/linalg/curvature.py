@@ -36,6 +36,11 @@ def residual_target(threshold: Array, operator_scale: Array) -> Array:
     return jnp.maximum(jnp.minimum(threshold, default) / 10, attainable)
 
 
+def uncertainty(error: Array, operator_scale: Array) -> Array:
+    """How far eigenvalues may be off, given a one-sample estimate of the relative error."""
+    return 2 * error * operator_scale
+
+
 class Descent(NamedTuple):
     """The outcome of a search for negative curvature."""
 
@@ -44,7 +49,7 @@ class Descent(NamedTuple):
     direction: Tangent
     curvature: Array
     products: Array
-    #: Whether the search ended without an answer, at its limit or at a non-finite product.
+    #: Whether the search ended without an answer, as at its limit or at a non-finite product.
     failed: Array
 
 
@@ -57,11 +62,12 @@ def find_negative_curvature(
     floor: Real,
     ceiling: Real | None = None,
     slack: Real = 0.0,
+    error: Array | None = None,
     active: Array,
 ) -> Descent:
     """Look for curvature below both −slack and minus the tolerance, from a random unit vector.
 
-    The tolerance is at most `ceiling`.
+    The tolerance is at most `ceiling`. `error` is as in `uncertainty`.
     """
 
     def projected(v: Tangent) -> Tangent:
@@ -83,12 +89,14 @@ def find_negative_curvature(
         space, projected, start, accuracy=accuracy, max_steps=MAX_LANCZOS_STEPS, active=active
     )
     found = active & (pair.value < -threshold(pair.operator_scale))
+    resolved = pair.resolved | (pair.residual <= threshold(pair.operator_scale))
+    if error is not None:
+        least = pair.value - uncertainty(error, pair.operator_scale)
+        resolved &= least >= -threshold(pair.operator_scale)
     return Descent(
         found=found,
         direction=ritz_vector(space, projected, start, pair, found),
         curvature=pair.value,
         products=jnp.where(found, 2 * pair.steps, pair.steps),
-        failed=active
-        & ~found
-        & ~(pair.resolved | (pair.residual <= threshold(pair.operator_scale))),
+        failed=active & ~found & ~resolved,
     )

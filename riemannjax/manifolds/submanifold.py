@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, seal, static, unseal, validate
+from riemannjax._base import Frozen, call_with, seal, static, unseal, validate
 from riemannjax.linalg import level_set, vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
 
@@ -21,9 +21,9 @@ class _Equations(Frozen):
     shape: tuple[int, ...] = static()
 
     def __call__(self, y: Array) -> Array:
-        function, args = unseal(vectors.cast_floats((self.function, self.args), y.dtype))
+        function, args = vectors.cast_floats((self.function, self.args), y.dtype)
         with jax.default_matmul_precision("highest"):
-            parts = jax.tree.leaves(function(y.reshape(self.shape), *args))
+            parts = jax.tree.leaves(call_with(unseal(function), (y.reshape(self.shape),), args))
         dtypes = [jnp.result_type(part) for part in parts]
         if not parts or not all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
             raise TypeError(

@@ -14,6 +14,7 @@ from riemannjax._base import (
     Frozen,
     Point,
     Traced,
+    call_with,
     in_containers_of,
     seal,
     unseal,
@@ -100,7 +101,7 @@ class Functions(Frozen):
     def call(self, name: str, *inputs: Any) -> Any:
         """Call the field `name`."""
         with explained(name, self.args):
-            return unseal(getattr(self, name))(*inputs, *unseal(self.args))
+            return call_with(unseal(getattr(self, name)), inputs, self.args)
 
     def call_for(self, like: Any, name: str, *inputs: Any) -> Any:
         """The same, for a result that must be shaped like `like`."""

@@ -20,8 +20,13 @@ class Hessian(NamedTuple):
     #: The evaluations of the cost and of the gradient that went into making it.
     cost_evals: int = 0
     grad_evals: Array | int = 0
-    #: If so, each product takes two more gradients.
-    by_differences: bool = False
+    #: For differences, an estimate of their error relative to the Hessian's norm.
+    error: Array | None = None
+
+    @property
+    def by_differences(self) -> bool:
+        """If so, each product takes two more gradients."""
+        return self.error is not None
 
 
 def hessian_of(
@@ -35,7 +40,7 @@ def hessian_of(
     if (found := functions.ambient_hessian(x)) is not None:
         apply = _from_ambient(manifold, x, *found, projected=at is None)
         return Hessian(apply, int(functions.euclidean_grad is None), 1)
-    return _from_differences(functions, manifold, x, at)
+    return _from_differences(functions, manifold, x)
 
 
 def _from_ambient(
@@ -52,9 +57,7 @@ def _from_ambient(
     return apply
 
 
-def _from_differences(
-    functions: Functions, manifold: Manifold, x: Point, at: Iterate | None
-) -> Hessian:
+def _from_differences(functions: Functions, manifold: Manifold, x: Point) -> Hessian:
     """Differences of the gradient of the pullback through the geodesic's Taylor polynomial."""
 
     def polynomial(s: Tangent) -> Point:
@@ -64,10 +67,5 @@ def _from_differences(
     def gradient(s: Tangent) -> Tangent:
         return pulled_through(polynomial, functions, manifold, x, s).grad
 
-    at_zero = gradient(manifold.zero_tangent(x)) if at is None else at.grad
-    derivative, calls = central_differences(gradient, at_zero, manifold, x, vectors.epsilon(x))
-
-    def apply(v: Tangent) -> Tangent:
-        return manifold.to_tangent(x, derivative(v))
-
-    return Hessian(apply, 0, calls + (at is None), by_differences=True)
+    found = central_differences(gradient, manifold, x, vectors.epsilon(x))
+    return Hessian(lambda v: manifold.to_tangent(x, found.apply(v)), 0, found.calls, found.error)

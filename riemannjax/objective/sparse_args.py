@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
-from riemannjax._base import Cost
+from riemannjax._base import Cost, call_with, seal
 from riemannjax.manifolds import Manifold, point_shapes
 
 _takes_scipy: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
@@ -34,21 +34,28 @@ def args_for(cost: Cost, manifold: Manifold, args: Any) -> Any:
     """`args` with BCSR matrices for SciPy's, unless the cost is written for SciPy's own."""
     if not any(map(scipy.sparse.issparse, jax.tree.leaves(args))):
         return args
-    try:
-        as_given = _takes_scipy[cost]
-    except (KeyError, TypeError):
-        as_given = _can_trace(cost, manifold, args)
+    with contextlib.suppress(KeyError, TypeError):
+        return args if _takes_scipy[cost] else jax.tree.map(_converted, args)
+    # Solves trace the other arguments, and `rj.grad` does not.
+    failure = _failure(cost, manifold, args, traces=True) and _failure(cost, manifold, args)
+    chosen = args if failure is None else jax.tree.map(_converted, args)
+    if failure is None or _failure(cost, manifold, chosen) is None:
         with contextlib.suppress(TypeError):
-            _takes_scipy[cost] = as_given
-    return args if as_given else jax.tree.map(_converted, args)
+            _takes_scipy[cost] = failure is None
+        return chosen
+    # The cost has some other fault, which shows best with the matrix that it is written for.
+    return chosen if isinstance(failure, jax.errors.TracerArrayConversionError) else args
 
 
-def _can_trace(cost: Cost, manifold: Manifold, args: Any) -> bool:
+def _failure(cost: Cost, manifold: Manifold, args: Any, traces: bool = False) -> Exception | None:
+    def call(x: Any, sealed: Any) -> Any:
+        return call_with(cost, (x,), sealed if traces else seal(args))
+
     try:
-        jax.eval_shape(lambda x: cost(x, *args), point_shapes(manifold))
-    except Exception:  # a fault that has nothing to do with SciPy shows again in the solve
-        return False
-    return True
+        jax.eval_shape(call, point_shapes(manifold), seal(args) if traces else None)
+    except Exception as error:
+        return error
+    return None
 
 
 def _converted(leaf: Any) -> Any:

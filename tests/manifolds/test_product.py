@@ -203,6 +203,10 @@ def test_a_loop_over_like_leaves_is_traced_once():
     assert sines(8) == sines(20) > 0
 
 
+doubled_on_the_host = jax.custom_vjp(lambda a: 2 * a)
+doubled_on_the_host.defvjp(
+    lambda a: (2 * a, None), lambda _, c: (jax.pure_callback(lambda c: 2 * np.asarray(c), c, c),)
+)
 STEPS = [
     lambda a, b, c: jnp.sin(a) * c,
     lambda a, b, c: a - b[::-1],
@@ -214,6 +218,8 @@ STEPS = [
     lambda a, b, c: jnp.sqrt(a * a + 1.0) + jax.lax.stop_gradient(jnp.sqrt(a * 0.0 + 0.0)),
     lambda a, b, c: jnp.sqrt(jnp.exp(a)) + jnp.sqrt(jax.lax.stop_gradient(a - a)),
     lambda a, b, c: jnp.sqrt(a**2 * b**2 + 1) + jnp.sqrt(jnp.floor(a**2 / 1e4) + 0),
+    lambda a, b, c: jnp.sqrt(a * a + 2.0) + jnp.round(jnp.sqrt(a * 0.0 + 0.0)),
+    lambda a, b, c: jax.jit(doubled_on_the_host)(a),
 ]
 
 
@@ -224,9 +230,10 @@ def test_a_random_cost_keeps_its_derivatives_when_like_operations_are_batched(se
         [rj.Euclidean(3), rj.Euclidean(1)] * (count // 2) + [rj.Euclidean(3)] * 10
     )
     x0 = [rng.standard_normal(factor.shape).astype("float32") for factor in manifold.tree]
+    # Over the seeds, every kind of step comes up.
     plans = [
-        (rng.choice(STEPS, 2), rng.permutation(count) if rng.random() < 0.5 else range(count))
-        for _ in range(3)
+        (np.take(STEPS, [3 * seed + i, rng.integers(3)], mode="wrap"), order)
+        for i, order in enumerate([range(count), rng.permutation(count), rng.permutation(count)])
     ]
 
     def cost(x, scales):
@@ -242,6 +249,23 @@ def test_a_random_cost_keeps_its_derivatives_when_like_operations_are_batched(se
     objective = rj.Objective(cost, manifold, args=(scales,))
     found = rj.GradientDescent().init(objective, x0, tol=0).iterate
     assert_close((found.value, found.grad), jax.jit(jax.value_and_grad(cost))(x0, scales), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_derivative_in_one_leafs_data_leaves_the_others_alone():
+    """xᵖ has no derivative in p at x < 0. The least of xᵖ − x has the slope x²·log x at p = 2."""
+
+    def cost(x, p):
+        powers = [*jnp.full(7, 2.0), p]
+        return sum(a**q for a, q in zip(x, powers, strict=True)) + sum(x[:7]) - x[7]
+
+    def solved(p):
+        manifold, x0 = rj.Product([rj.Euclidean()] * 8), [-1.0] * 7 + [1.0]
+        return rj.minimize(
+            cost, manifold, x0, args=(p,), solver=rj.GradientDescent(), tol=1e-5
+        ).value
+
+    assert_close(jax.jacfwd(solved)(2.0), np.log(0.5) / 4, 1e-4)
 
 
 def test_like_factors_are_traced_once_and_give_their_own_results():

@@ -5,6 +5,7 @@ import functools
 import math
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,6 +152,17 @@ def test_bools_are_static_and_numbers_are_traced():
     assert traces == [True, False]
 
 
+def test_a_bool_serves_code_for_arrays_and_code_for_python():
+    def for_arrays(x, flag):
+        return jnp.where(~flag, 1, 2) * flag.astype(x.dtype) * x
+
+    def for_python(x, flag):
+        return eqx.filter_jit(lambda x, flag: 2 * x if flag else x)(x, flag)
+
+    for cost in (for_arrays, for_python):
+        assert rj.Objective(cost, rj.Euclidean(), args=(True,)).evaluate(jnp.ones(())).value == 2
+
+
 def test_a_scipy_matrix_in_args_is_traced_as_bcsr():
     seen = []
 
@@ -161,10 +173,18 @@ def test_a_scipy_matrix_in_args_is_traced_as_bcsr():
     for scale, kind in [(1, scipy.sparse.csr_matrix), (2, scipy.sparse.coo_array)]:
         found = rj.minimize(cost, SPHERE, X0, args=(kind(scale * A),), **QUICK)
         assert_close(found.value, scale, 1e-5)
-    assert len(seen) == 2 and isinstance(seen[-1], BCSR)
+        assert isinstance(seen[-1], BCSR) if scale == 1 else not seen
+        seen.clear()
 
 
 def test_a_cost_written_for_scipy_keeps_its_matrix():
-    matrix = scipy.sparse.csc_array(A)
-    gradient = rj.grad(lambda x, a: x @ a.toarray() @ x, rj.Euclidean(5))(X0, matrix)
-    assert_close(gradient, 2 * A @ X0, 1e-6)
+    def cost(x, a, weights):
+        return x @ a.toarray() @ x * weights[jnp.argmax(x)]
+
+    def gradient(a):
+        args = scipy.sparse.csc_array(a), np.ones(5)
+        return rj.Objective(cost, rj.Euclidean(5), args=args).evaluate(jnp.asarray(X0)).grad
+
+    with pytest.raises(TypeError, match="contracting dimensions"):
+        gradient(np.eye(4))
+    assert_close(gradient(A), 2 * A @ X0, 1e-6)

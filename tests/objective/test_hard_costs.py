@@ -1,5 +1,7 @@
 """Costs that JAX differentiates in one mode, once, or not at all."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -199,15 +201,43 @@ def test_differences_suit_any_units_and_offsets(dtype):
         ([1, -0.5], [0, 0], [500, 1e-4]),
         ([1, -0.5], [0, 0], [1e-7, 1e-7]),
         ([1, 0], [0, 0], [1e6, 1e6]),
+        ([0, 0], [0, 0], [1e-3, 1]),
         ([1, -0.5], [1000, 700], [1, 1]),
         ([1e-12, 0], [0, 0], [1, 1]),
     ]:
         z, centre, unit = np.array([z, centre, unit], dtype)
         found = hessian(centre + z * unit, centre, unit)
         assert_close(found, np.diag(np.cosh(z)), by_precision(dtype, 1e-2, 1e-7), str(unit))
-    # At a point of symmetry the mismatch that fits the step is as small as the error.
-    origin, unit = np.zeros(2, dtype), np.array([1e-3, 1], dtype)
-    assert_close(hessian(origin, origin, unit), np.eye(2), 8 * np.finfo(dtype).eps ** (1 / 3))
+
+
+def hidden_well(x, centre, width):
+    """At (0, centre) its curvatures are 1000 and −1, and the second changes within `width`."""
+    return 500 * x[0] ** 2 + ((x[1] - centre) ** 2 - width**2) ** 2 / (4 * width**2)
+
+
+def hidden_well_grad(x, centre, width):
+    return np.array([1000 * x[0], (x[1] - centre) * (((x[1] - centre) / width) ** 2 - 1)])
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        None,
+        pytest.param(rj.TrustRegions(second_order=True), marks=pytest.mark.slow),
+        pytest.param(rj.ARC(second_order=True), marks=pytest.mark.slow),
+    ],
+)
+def test_a_stiff_direction_does_not_hide_a_saddle_from_differences(solver):
+    cost, plane = rj.from_numpy(hidden_well, euclidean_grad=hidden_well_grad), rj.Euclidean(2)
+    for centre, width in itertools.product([0.0, 10.0, 50.0, 1000.0], [1.0, 0.1, 0.01, 0.002]):
+        options = {"args": (centre, width), "key": key(), "tol": 1e-5}
+        saddle, clear = np.array([0, centre]), centre <= 1000 * width
+        if solver is None:
+            verdict = rj.Verdict(rj.certify(cost, plane, saddle, **options).verdict).name
+            assert verdict in (["SADDLE"] if clear else ["SADDLE", "INCONCLUSIVE"]), options
+        else:
+            found = rj.minimize(cost, plane, saddle, solver=solver, **options)
+            assert found.value < width**2 / 8 or not (clear or found.converged), options
 
 
 def test_a_gradient_that_is_nan_is_named():

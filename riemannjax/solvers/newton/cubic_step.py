@@ -94,7 +94,7 @@ class CubicSteps(ModelBased):
         turned, unresolved = jnp.bool_(False), jnp.bool_(False)
         if self.second_order:
             inner, regularization, turned, unresolved = self._second_order_progress(
-                objective, state, model, inner, demands
+                objective, state, model, inner, demands, hessian.error
             )
         else:
             inner = cubic_model.conjugate_gradients(model, inner, max_products=limit, active=active)
@@ -131,6 +131,7 @@ class CubicSteps(ModelBased):
         model: CubicModel,
         inner: CubicStep,
         demands: Demands,
+        error: Array | None,
     ) -> tuple[CubicStep, Array, Array, Array]:
         """Meet (2), then leave along any curvature of the model that breaks (3), until both hold.
 
@@ -160,6 +161,7 @@ class CubicSteps(ModelBased):
                 floor=model_based.curvature_floor(objective, state) / unit,
                 ceiling=demands.curvature_ceiling,
                 slack=demands.accuracy(regularization) * length,
+                error=error,
                 active=going,
             )
             if demands.shortens_turns:

@@ -80,6 +80,7 @@ class TrustRegions(ModelBased):
                 objective.manifold.random_tangent(state.key, state.x),
                 curvature_tol=self.curvature_tol,
                 floor=model_based.curvature_floor(objective, state),
+                error=hessian.error,
                 active=state.running & critical,
             )
             escaping, length = descent.found, memory.escape_length
