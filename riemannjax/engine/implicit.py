@@ -91,7 +91,10 @@ def _has_ordinary_hessian(objective: Objective, x: Point, v: Tangent) -> bool:
             raise NotImplementedError
         return jax.linear_transpose(hessian.apply, v)(v)
 
-    return autodiff.runnable(transposed, x, v) is not None
+    try:
+        return autodiff.runnable(transposed, x, v) is not None
+    except AssertionError:  # how some of JAX's rules of transposition refuse
+        return False
 
 
 def _solve_hessian(
