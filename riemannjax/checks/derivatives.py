@@ -12,11 +12,10 @@ from riemannjax.checks.taylor import (
     CLEAR_OF_NOISE,
     Check,
     fit_slope,
-    geodesic_polynomial,
     tolerance,
 )
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import as_point, repaired
+from riemannjax.manifolds import as_point, geodesic_polynomial, repaired
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError
 from riemannjax.objective import Objective
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point, Tangent, validate
-from riemannjax.checks.taylor import Check, fit_slope, geodesic_polynomial, tolerance
+from riemannjax.checks.taylor import Check, fit_slope, tolerance
 from riemannjax.linalg import vectors
+from riemannjax.manifolds import geodesic_polynomial
 from riemannjax.manifolds.manifold import Manifold, MissingOperationError
 
 # Above this many entries the projection's matrix is too large to take its trace.

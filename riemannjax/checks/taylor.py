@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemannjax._base import Ambient, Point, Real, Tangent
+from riemannjax._base import Point, Real
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold
 
 # Remainders are read from this many times round-off upward, over this many step lengths.
 CLEAR_OF_NOISE = 30
@@ -56,12 +55,6 @@ class Check:
 def tolerance(x: Point) -> float:
     """The relative difference at which two results count as unequal."""
     return vectors.epsilon(x) ** 0.5
-
-
-def geodesic_polynomial(manifold: Manifold, x: Point, v: Tangent) -> Ambient:
-    """exp(x, v) to second order, as the Hessian sees it."""
-    first = vectors.add(x, manifold.velocity(x, v))
-    return vectors.add_scaled(first, 0.5, manifold.acceleration(x, v))
 
 
 def fit_slope(

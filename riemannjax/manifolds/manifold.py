@@ -241,6 +241,12 @@ def point_shapes(manifold: Manifold) -> Any:
     return manifold._point_shapes()
 
 
+def geodesic_polynomial(manifold: Manifold, x: Point, v: Tangent) -> Ambient:
+    """exp(x, v) to second order, as the Hessian sees it."""
+    first = vectors.add(x, manifold.velocity(x, v))
+    return vectors.add_scaled(first, 0.5, manifold.acceleration(x, v))
+
+
 def standard_normal(key: Array, like: Any) -> Any:
     """A Gaussian tree in which each real and each imaginary part has variance 1."""
     return jax.tree.map(

@@ -1,12 +1,13 @@
 """Products with the Riemannian Hessian, from the best source that a cost offers."""
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
 
 from riemannjax._base import Ambient, Operator, Point, Tangent
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold, TangentSpace
+from riemannjax.manifolds import Manifold, TangentSpace, geodesic_polynomial
 from riemannjax.objective.differences import central_differences
 from riemannjax.objective.functions import Functions
 from riemannjax.objective.gradient import pull_back, pulled_through
@@ -59,10 +60,7 @@ def _from_ambient(
 
 def _from_differences(functions: Functions, manifold: Manifold, x: Point) -> Hessian:
     """Differences of the gradient of the pullback through the geodesic's Taylor polynomial."""
-
-    def polynomial(s: Tangent) -> Point:
-        straight = vectors.add(x, manifold.velocity(x, s))
-        return vectors.add_scaled(straight, 0.5, manifold.acceleration(x, s))
+    polynomial = functools.partial(geodesic_polynomial, manifold, x)
 
     def gradient(s: Tangent) -> Tangent:
         return pulled_through(polynomial, functions, manifold, x, s).grad
