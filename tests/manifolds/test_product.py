@@ -177,6 +177,30 @@ def test_every_user_function_sees_the_users_tree():
     assert_close((slope, found.history.records[found.stats.steps]), (5, [3, 3]), 1e-5)
 
 
+@pytest.mark.slow
+def test_stacked_solves_under_vmap_with_leaves_in_unlike_units(dtype):
+    """Each axis ends along its target, and each free leaf at its own unit."""
+    units, manifold = np.logspace(-3, 3, 8), rj.Product([(rj.Sphere(3), rj.Euclidean())] * 8)
+
+    def cost(x, targets):
+        rows = zip(x, targets, units.tolist(), strict=True)
+        return sum((size / unit - 1) ** 2 - axis @ target for (axis, size), target, unit in rows)
+
+    def solve(targets):
+        return rj.minimize(cost, manifold, [(AXIS.astype(dtype), 0.0)] * 8, args=(targets,))
+
+    targets = np.random.default_rng(0).standard_normal((3, 8, 3)).astype(dtype)
+    found = jax.vmap(solve)(targets)
+    # The condition number is 1e12, at which a float32 lane may stall, and must then say so.
+    done = np.asarray(found.converged)
+    assert done.all() if dtype == np.float64 else done.any()
+    assert set(names(found.status)) <= {"CONVERGED", "STALLED"}
+    axes, sizes = (np.stack(column, 1) for column in zip(*found.x, strict=True))
+    directions = targets / np.linalg.norm(targets, axis=2, keepdims=True)
+    assert_close(axes[done], directions[done], by_precision(dtype, 1e-2, 1e-6))
+    assert_close(sizes[done] / units, np.ones((done.sum(), 8)), by_precision(dtype, 1e-2, 1e-6))
+
+
 def test_a_users_solver_sees_the_users_tree():
     class Coordinate(rj.Solver):
         def init_memory(self, objective, start):
