@@ -34,6 +34,17 @@ def g2o(rng, dimension):
     return "".join(lines)
 
 
+def bal(rng):
+    """Four observations of each point, and one number a line after them, as published."""
+    cameras, points = 50, SIZE // 210
+    seen = np.column_stack([rng.integers(cameras, size=4 * points), np.arange(4 * points) // 4])
+    pixels = 300 * rng.standard_normal(seen.shape)
+    lines = [f"{cameras} {points} {len(seen)}"]
+    lines += [f"{i} {j}     {u:e} {v:e}" for (i, j), (u, v) in zip(seen, pixels, strict=True)]
+    lines += [f"{x:.16e}" for x in rng.standard_normal(9 * cameras + 3 * points)]
+    return "\n".join(lines) + "\n"
+
+
 def seconds(read, path):
     """The median processor time of seven calls, with the garbage collector on."""
     timer = timeit.Timer(lambda: read(path), "import gc; gc.enable()", time.process_time)
@@ -49,6 +60,7 @@ def main():
             ("Gset", rj.io.read_gset, gset(rng)),
             ("g2o, 2-D", rj.io.read_g2o, g2o(rng, 2)),
             ("g2o, 3-D", rj.io.read_g2o, g2o(rng, 3)),
+            ("BAL", rj.io.read_bal, bal(rng)),
         ]:
             row = f"{name:10}{len(text) / 1e6:6.2f}"
             for compress in bytes, gzip.compress, bz2.compress:

@@ -4,7 +4,8 @@ Each takes the path of a text file, which may be compressed by gzip or bzip2, an
 SciPy arrays. A malformed file raises a `ValueError` that names the file and the first bad line.
 """
 
+from riemannjax.io.bal import Bundle, read_bal
 from riemannjax.io.g2o import PoseGraph, read_g2o
 from riemannjax.io.gset import read_gset
 
-__all__ = ["PoseGraph", "read_g2o", "read_gset"]
+__all__ = ["Bundle", "PoseGraph", "read_bal", "read_g2o", "read_gset"]

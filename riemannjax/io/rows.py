@@ -53,6 +53,12 @@ class Rows:
         """The first field of each row."""
         return np.array([text.split(None, 1)[0] for text in self.texts], object)
 
+    def fields(self) -> "Rows":
+        """A row for each field, for the parts of a format in which line ends mean nothing."""
+        texts = np.array(" ".join(self.texts).split(), object)
+        lines = np.repeat(self.lines, self.widths)
+        return Rows(self.path, lines, texts, np.ones_like(lines), self.binary)
+
     def start_with(self, field: str) -> np.ndarray:
         """`heads() == field`, but much faster where few rows do."""
         return np.array([field in text and text.split()[0] == field for text in self.texts], bool)

@@ -20,14 +20,16 @@ import riemannjax as rj
 
 GSET = b"3 2\n1 2 1\n2 3 -1\n"
 G2O = b"EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\nEDGE_SE2 1 2 3 0 0 1 0 0 1 0 1\n"
+BAL = b"1 1 1\n0 0 50 100\n0 0 0 0 0 0 500 0 0\n1 2 -10\n"
 
 each_format = pytest.mark.parametrize(
     ("read", "content"),
     [
         (lambda path: rj.io.read_gset(path).toarray().tolist(), GSET),
         (lambda path: [field.tolist() for field in vars(rj.io.read_g2o(path)).values()], G2O),
+        (lambda path: [field.tolist() for field in vars(rj.io.read_bal(path)).values()], BAL),
     ],
-    ids=["gset", "g2o"],
+    ids=["gset", "g2o", "bal"],
 )
 each_compression = pytest.mark.parametrize(
     "compress", [gzip.compress, bz2.compress], ids=["gzip", "bzip2"]
