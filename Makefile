@@ -1,6 +1,7 @@
 PYTHON ?= python3
 NEW_PYTHON ?= python3.12
 VENV ?= .venv
+EXTRAS ?= dev,plot,sparse
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow test-exhaustive test-versions lint docs bench clean
@@ -18,7 +19,7 @@ test-exhaustive: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m exhaustive
 
 test-versions:
-	$(MAKE) test VENV=.venv-oldest PINS="jax==0.7.2 jaxlib==0.7.2"
+	$(MAKE) test VENV=.venv-oldest EXTRAS=dev,plot PINS="jax==0.7.2 jaxlib==0.7.2"
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEW_PYTHON) PINS="--upgrade jax jaxlib"
 
 docs: $(VENV)/.dev
@@ -47,5 +48,5 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev,plot]' $(PINS)
+	$(BIN)/python -m pip install --quiet --editable '.[$(EXTRAS)]' $(PINS)
 	touch $@

@@ -1,12 +1,14 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import io, old_paths, optim, plot, problems, theory
+from riemannjax import io, losses, old_paths, optim, plot, problems, theory
 from riemannjax.checks.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
 from riemannjax.checks.taylor import Check
+from riemannjax.checks.uncertainty import Covariance, covariance
 from riemannjax.engine import Solver, State, Stats, Status, Step, StepKind
 from riemannjax.engine.solution import ConvergenceError, Solution
+from riemannjax.least_squares import least_squares
 from riemannjax.manifolds.fixed_rank import FixedRank
 from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
 from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
@@ -28,6 +30,8 @@ from riemannjax.multistart import Multistart, multistart
 from riemannjax.objective import Objective
 from riemannjax.objective.derivatives import grad, hvp, pullback, value_and_grad
 from riemannjax.objective.host import from_numpy
+from riemannjax.objective.indexed import Indexed
+from riemannjax.objective.squares import sum_of_squares
 from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.convex.ragd import RAGD
 from riemannjax.solvers.convex.reductions import Regularized, Restarted
@@ -35,6 +39,7 @@ from riemannjax.solvers.descent.conjugate_gradient import ConjugateGradient
 from riemannjax.solvers.descent.gradient_descent import GradientDescent
 from riemannjax.solvers.descent.lbfgs import LBFGS
 from riemannjax.solvers.newton.arc import ARC
+from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
 from riemannjax.solvers.newton.trust_regions import TrustRegions
 from riemannjax.solvers.nonconvex.backtracking_tagd import BacktrackingTAGD
 from riemannjax.solvers.nonconvex.prgd import PRGD
@@ -59,6 +64,7 @@ __all__ = [
     "ComplexCircle",
     "ConjugateGradient",
     "ConvergenceError",
+    "Covariance",
     "Elliptope",
     "Euclidean",
     "FixedRank",
@@ -68,6 +74,8 @@ __all__ = [
     "GradientDescent",
     "Grassmann",
     "Hyperbolic",
+    "Indexed",
+    "LevenbergMarquardt",
     "Manifold",
     "Multistart",
     "Objective",
@@ -103,16 +111,20 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "check_manifold",
+    "covariance",
     "from_numpy",
     "grad",
     "hvp",
     "io",
+    "least_squares",
+    "losses",
     "minimize",
     "multistart",
     "optim",
     "plot",
     "problems",
     "pullback",
+    "sum_of_squares",
     "theory",
     "value_and_grad",
 ]

@@ -38,6 +38,7 @@ def minimize(
     has_aux: bool = False,
     record: Callable[..., Any] | None = None,
     stop: Callable[[State], Any] | None = None,
+    min_decrease: Real | None = None,
 ) -> Solution:
     """Minimize `cost(x, *args)` over a manifold, in one compiled loop.
 
@@ -75,6 +76,8 @@ def minimize(
             start and each step. It implies `history=True`.
         stop: `stop(state)` returns whether to end the solve, with the status `STOPPED`. It sees the
             `State` at the start and after each step.
+        min_decrease: end the solve, with the status `STOPPED`, once a step that moves x changes the
+            cost by less than this share of it. That shows slow progress, and not a minimum.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> a = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
@@ -102,7 +105,7 @@ def minimize(
     limit = validate.count("max_steps", limit, least=0)
     validate.choice("history", history, (False, True))
     validate.choice("progress", progress, (False, True))
-    watch = Watch.checked(record=record, stop=stop)
+    watch = Watch.checked(min_decrease, record=record, stop=stop)
     entries = 0
     if history or record is not None:
         entries = validate.size("With history=True, max_steps", limit, least=0) + 1

@@ -103,6 +103,7 @@ def multistart(
     if "args" in options:
         options["args"] = args_for(cost, manifold, options["args"])
     validate.real("tol", options.get("tol"), least=0)
+    validate.real("min_decrease", options.get("min_decrease"), least=0)
     validate.count("max_steps", options.get("max_steps"), least=0)
     return _multistart(
         seal((cost, options)),

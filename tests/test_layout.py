@@ -15,7 +15,7 @@ PACKAGE = ROOT / "riemannjax"
 ORDER = [
     {"__init__"},
     {"problems", "io", "plot", "old_paths"},
-    {"multistart"},
+    {"multistart", "least_squares"},
     {"minimize"},
     {"optim", "checks"},
     {"solvers.newton", "solvers.nonconvex", "solvers.convex"},
@@ -23,7 +23,7 @@ ORDER = [
     {"engine", "theory"},
     {"objective"},
     {"manifolds"},
-    {"linalg"},
+    {"linalg", "losses"},
     {"_base"},
 ]
 ROW = {place: row for row, places in enumerate(ORDER) for place in places}

@@ -20,7 +20,7 @@ from riemannjax.engine.optimality import Doubt, Finding
 from riemannjax.linalg import curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack
-from riemannjax.objective import Iterate, Objective, prepared
+from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
 from riemannjax.objective.hessian import hessian_of
 
 
@@ -252,7 +252,14 @@ def _first_order_finding(
         return noise + jnp.where(vectors.max_abs(excess) <= error, explained, 0)
 
     finding = optimality.examine(
-        objective, at, response, hessian, negligible=negligible, leniency=_leniency(x), active=valid
+        objective,
+        at,
+        response,
+        hessian,
+        preconditioner_at(objective, x),
+        negligible=negligible,
+        leniency=_leniency(x),
+        active=valid,
     )
     falls = (finding.doubt != Doubt.NONE) & (finding.doubt != Doubt.PRECISION)
     if TangentSpace(manifold, x).has_faces:

@@ -16,6 +16,7 @@ from riemannjax.engine.state import Stats, Status
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import first_that_holds
 from riemannjax.manifolds import as_point, unpack
+from riemannjax.objective.squares import non_finite_rows
 
 
 class Reporting(NamedTuple):
@@ -33,14 +34,16 @@ def solve(
     method: Method, start: Start, max_steps: Array, watch: Watch, *, reporting: Reporting
 ) -> Solution:
     """Solve with checked arguments."""
-    args = method.objective.functions.args
+    given = method.objective.functions
     method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
     # The loop is never differentiated: derivatives come from the optimality of its result.
     frozen, start, x = lax.stop_gradient((method, start, x))
     frozen = frozen.keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
+    if watch.min_decrease is not None:
+        max_steps = jnp.where(watch.is_valid, max_steps, -1)
     state, manifold = start.first_state(frozen, x), frozen.objective.manifold
-    watch = watch.traced(manifold, args, state)
+    watch = watch.traced(manifold, given.args, frozen.at_rest(state))
     history = blank_history(state, watch.record, reporting.entries, reporting.avoids_nan)
     bar = ProgressBar(type(method.solver).__name__) if reporting.progress else None
     state, history, stopped = run(frozen, state, max_steps, watch, history, bar)
@@ -52,4 +55,9 @@ def solve(
     if (of_x := method.objective.functions.aux) is not None:
         aux, stats = aux_with_derivatives(of_x, x), stats + Stats(cost_evals=1)
     x, state = unpack(manifold, (x, state))
-    return Solution(x, value, state.grad_norm, status, state.tol, stats, history, state, aux)
+    bad_start = (status == Status.NON_FINITE) & (state.stats.steps == 0)
+    if (bad_rows := non_finite_rows(given, state.x, bad_start)) is not None:
+        stats += Stats(cost_evals=bad_start)
+    return Solution(
+        x, value, state.grad_norm, status, state.tol, stats, history, state, aux, bad_rows
+    )

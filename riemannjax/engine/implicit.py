@@ -19,7 +19,7 @@ from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
 from riemannjax.linalg.conjugate_residual import conjugate_residual
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Iterate, Objective, autodiff, iterate_at
+from riemannjax.objective import Iterate, Objective, autodiff, iterate_at, preconditioner_at
 from riemannjax.objective.hessian import hessian_of
 
 _USABLE = [Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED]
@@ -108,7 +108,7 @@ def _solve_hessian(
     """H⁻¹·right, as a linear operation that JAX can transpose; and differentiate, if `ordinary`."""
     manifold, hessian = objective.manifold, objective.hessian(x)
     space = TangentSpace(manifold, x)
-    precondition = functools.partial(objective.precondition, x)
+    precondition = preconditioner_at(objective, x) or (lambda v: v)
     # Both operators are scaled to about 1, which keeps float32 squares in range.
     probe = space.project(vectors.fixed_noise(right, 1))
     probe = vectors.scale(vectors.reciprocal(manifold.norm(x, probe)), probe)

@@ -11,7 +11,7 @@ from riemannjax.engine.method import Method
 from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.review import review
 from riemannjax.engine.solution import History, history_entry
-from riemannjax.engine.state import State, Status, only_if, without_linearization
+from riemannjax.engine.state import State, Status, only_if
 from riemannjax.engine.stepping import take_step
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, vectors
@@ -24,7 +24,7 @@ class _Carry(NamedTuple):
     #: The iterate of least cost. Only the default stopping rule keeps it.
     best: Iterate | None
     passes: Array
-    #: Whether `stop` has returned true, if there is one.
+    #: Whether the watch has stopped the solve, if it can.
     stopped: Array | None
 
 
@@ -41,6 +41,7 @@ def run(
     All lanes of a `vmap` pay for an inner loop that any lane runs, so they wait to run theirs
     together. The predicates are unbatched, which spares a masked copy of the history at every step.
     """
+    state = method.at_work(state)
     first_step = jnp.asarray(state.stats.steps)
 
     def live(c: _Carry) -> State:
@@ -63,7 +64,7 @@ def run(
         if best is not None:
             best = vectors.select(state.value < best.value, state.iterate.linearized(None), best)
         if stopped is not None:
-            stopped |= watch.stop(without_linearization(state))
+            stopped |= watch.stops(c.state, method.at_rest(state))
         return _Carry(state, history, best, c.passes, stopped)
 
     def advance(c: _Carry) -> _Carry:
@@ -88,13 +89,13 @@ def run(
         return any_lane(can_step(c) | stopping.review_is_due(live(c)))
 
     best = None if state.auto_tol is None else state.iterate.linearized(None)
-    stopped = None if watch.stop is None else jnp.bool_(False)
+    stopped = jnp.bool_(False) if watch.can_stop else None
     first = arrive(_Carry(state, history, best, jnp.int32(0), stopped), state)
     if state.auto_tol is None:
         last = lax.while_loop(steps_on, advance, first)
     else:
         last = lax.while_loop(unfinished, review_and_step, first)
-    state = without_linearization(last.state)
+    state = method.at_rest(last.state)
     if last.best is not None:
         state = _at_best(state, last.best)
     if bar is not None:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, Point, Real
+from riemannjax._base import Frozen, Operator, Point, Real
 from riemannjax.engine.settings import settings_in_range
 from riemannjax.engine.state import State, Stats
 from riemannjax.engine.stopping import Patience
 from riemannjax.linalg import vectors
-from riemannjax.objective import Iterate, Objective, prepared
+from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
 
 if TYPE_CHECKING:
     from riemannjax.engine.solver import Solver
@@ -36,6 +36,23 @@ class Hooks(Frozen):
         """Whether the method works on a packed point. A user's own may know the point's tree."""
         methods = type(self).init_memory, type(self).advance  # type: ignore[attr-defined]
         return all(method.__module__.startswith("riemannjax.") for method in methods)
+
+    @property
+    def _linear_solver(self) -> str | None:
+        """How the method solves with the Gauss–Newton model, if it needs one."""
+        return None
+
+    def _preconditioner(self, objective: Objective, state: State) -> Operator | None:
+        """An approximation of the inverse Hessian at the state's point, for the stopping rule."""
+        return preconditioner_at(objective, state.x)
+
+    def _working_memory(self, objective: Objective, memory: Any) -> Any:
+        """The memory with what can be derived from it, and so need not be stored."""
+        return memory
+
+    def _stored_memory(self, memory: Any) -> Any:
+        """Undo `_working_memory`."""
+        return memory
 
     def _settings_are_valid(self) -> Array:
         """The constructor's checks again, for settings that were traced when it ran."""
@@ -78,7 +95,9 @@ class Method(NamedTuple):
     def prepared(self, x: Point) -> tuple["Method", Point]:
         """Both in the precision of x, with the user's functions traced; and x as they take it."""
         solver = vectors.cast_floats(self.solver, vectors.real_dtype(x))
-        objective, x = prepared(self.objective, x, packs=solver._is_generic)
+        objective, x = prepared(
+            self.objective, x, packs=solver._is_generic, linear_solver=solver._linear_solver
+        )
         return Method(solver, objective), x
 
     def keeping_linearization(self, x: Point) -> "Method":
@@ -99,6 +118,18 @@ class Method(NamedTuple):
     @property
     def has_boundary(self) -> bool:
         return self.solver._has_boundary
+
+    def at_work(self, state: State) -> State:
+        """The state as `advance` and the stopping rule take it."""
+        return state._replace(memory=self.solver._working_memory(self.objective, state.memory))
+
+    def at_rest(self, state: State) -> State:
+        """The state as users see and store it."""
+        memory = self.solver._stored_memory(state.memory)
+        return state._replace(iterate=state.iterate.linearized(None), memory=memory)
+
+    def preconditioner(self, state: State) -> Operator | None:
+        return self.solver._preconditioner(self.objective, state)
 
     def settings_are_valid(self) -> Array:
         return self.solver._settings_are_valid()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Operator, Real, Tangent
+from riemannjax._base import Operator, Tangent
 from riemannjax.engine import probing, roundoff
 from riemannjax.engine.probing import Response
 from riemannjax.linalg import first_that_holds, vectors
@@ -67,6 +67,7 @@ def examine(
     at: Iterate,
     response: Response,
     hessian: Operator | None,
+    precondition: Operator | None,
     *,
     negligible: Callable[[Tangent], Array],
     completes: bool = False,
@@ -103,14 +104,11 @@ def examine(
         ceiling = vectors.tiny(x) ** -0.5
         return jnp.minimum(negligible(vectors.scale(length, step)) * inverse / length, ceiling)
 
-    softness: Real = 1.0
-    if objective.functions.preconditioner is not None:
-        softness = 1 / manifold.norm(x, objective.precondition(x, gradient))
     found = newton_decrement(
         space,
         gradient,
         lambda v: vectors.scale(1 / stiffness, product(v)),
-        lambda v: vectors.scale(softness, objective.precondition(x, v)),
+        precondition,
         moduli=space.moduli,
         noise=vectors.scale(leniency * inverse, response.grad_noise),
         error=vectors.scale(4 * inverse, response.grad_error),

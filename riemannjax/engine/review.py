@@ -68,6 +68,7 @@ def _look(method: Method, state: State, corrects: Array) -> State:
         at,
         response,
         None if hessian is None else hessian.apply,
+        method.preconditioner(state),
         negligible=negligible,
         completes=polishes,
         active=examined,

@@ -75,9 +75,9 @@ _REMEDIES = {
     "direction of descent. Check the data. The cost may also be undefined there, or unbounded "
     "below.",
     Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
-    Status.INVALID_SETTING: "A traced tol, max_steps or setting of the solver is out of range. "
-    "Pass it as a plain number to learn which.",
-    Status.STOPPED: "The function passed as stop ended it. To go on, pass the solution's state in "
+    Status.INVALID_SETTING: "A traced tol, max_steps, min_decrease or setting of the solver is out "
+    "of range. Pass it as a plain number to learn which.",
+    Status.STOPPED: "Your stop or min_decrease ended it. To go on, pass the solution's state in "
     "place of x0.",
 }
 
@@ -100,6 +100,10 @@ _BAD_GRADIENT = (
     "The cost is finite at x, but its gradient is NaN or infinite. The usual cause is norm or sqrt "
     "at 0, even in terms that triu, where or a mask then drops. Select the terms first, or mask "
     "the function's input too."
+)
+_BAD_RESIDUAL = (
+    "Check its data, and that it is defined at x0. A traced index that is out of range also gives "
+    "NaN."
 )
 _CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what certify says."
 
@@ -139,6 +143,8 @@ class Solution(Frozen):
     history: History | None
     state: State
     aux: Any = None
+    #: For each array of a residual, the first row that is not finite at the start; or −1.
+    _bad_rows: dict[str, Array] | None = None
 
     @property
     def converged(self) -> Array:
@@ -170,11 +176,15 @@ class Solution(Frozen):
                 self.stats.inner_limit_hits,
             )
         )
+        advice = _advice(Status(code), doubt, value, grad_norm, tol)
+        for name, rows in reversed((self._bad_rows or {}).items()):
+            if (row := np.asarray(rows)[lane]) >= 0:
+                advice = f"{name}[{row}] is NaN or infinite at the start. {_BAD_RESIDUAL}"
         which = f"{len(failures)} of {self.status.size} solves failed. Solve {list(lane)}"
         raise ConvergenceError(
             f"{which if lane else 'The solve'} ended {Status(code).name} after {steps} steps, with "
             f"gradient norm {grad_norm:.3g} and tolerance {tol:.3g}. "
-            + _advice(Status(code), doubt, value, grad_norm, tol)
+            + advice
             + (f" An inner loop ran into its limit in {hits} steps." if hits else "")
         )
 

@@ -78,7 +78,8 @@ class Solver(Hooks, abc.ABC):
 @entry_point(lambda method, start: start.x)
 def _init(method: Method, start: Start) -> State:
     method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
-    return unpack(method.objective.manifold, review(method, start.first_state(method, x)))
+    state = review(method, method.at_work(start.first_state(method, x)))
+    return unpack(method.objective.manifold, method.at_rest(state))
 
 
 @entry_point(lambda method, state: state.x)
@@ -86,4 +87,5 @@ def _step(method: Method, state: State) -> State:
     method, x = method.prepared(state.x)
     if x is not state.x:
         state = packed_state(method, state)
-    return unpack(method.objective.manifold, review(method, take_step(method, state)))
+    state = review(method, take_step(method, method.at_work(state)))
+    return unpack(method.objective.manifold, method.at_rest(state))

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
     INVALID_SETTING = 5
     #: Not ended: only a `State` has this status.
     RUNNING = 6
-    #: The user's `stop` returned true.
+    #: The user's `stop` returned true, or a step gained less than `min_decrease`.
     STOPPED = 7
 
 
@@ -179,11 +179,6 @@ class State(Frozen):
             raise ValueError("This state has no key: its solver did not declare `randomized`.")
         seed = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
         return jax.random.fold_in(seed, self.stats.steps)
-
-
-def without_linearization(state: State) -> State:
-    """The state as users see and store it."""
-    return state._replace(iterate=state.iterate.linearized(None))
 
 
 def only_if(state: State, condition: Array) -> State:

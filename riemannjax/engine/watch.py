@@ -1,4 +1,4 @@
-"""The user's `record` and `stop`, which look on from inside the loop."""
+"""The user's `record`, `stop` and `min_decrease`, which look on from inside the loop."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Point, Traced, call_with, seal, unseal
-from riemannjax.engine.state import State, without_linearization
+from riemannjax._base import Point, Real, Traced, call_with, seal, unseal, validate
+from riemannjax.engine.state import State, StepKind
 from riemannjax.manifolds import Manifold, unpack
 from riemannjax.objective.errors import explained
 
@@ -17,14 +17,17 @@ class Watch(NamedTuple):
 
     record: Any = None
     stop: Any = None
+    min_decrease: Real | None = None
 
     @classmethod
-    def checked(cls, **functions: Any) -> "Watch":
+    def checked(cls, min_decrease: Real | None, **functions: Any) -> "Watch":
         """From a user's arguments, as a tree that `jit` accepts."""
         for name, function in functions.items():
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, got {function!r}.")
-        return cls(**seal(functions))
+        return cls(
+            **seal(functions), min_decrease=validate.real("min_decrease", min_decrease, least=0)
+        )
 
     def traced(self, manifold: Manifold, args: tuple[Any, ...], state: State) -> "Watch":
         """Each traced once and cut off from derivatives: `record` of x alone, `stop` of a state."""
@@ -45,6 +48,26 @@ class Watch(NamedTuple):
         return lax.stop_gradient(
             Watch(
                 None if self.record is None else Traced.of(record, state.x),
-                None if self.stop is None else Traced.of(stop, without_linearization(state)),
+                None if self.stop is None else Traced.of(stop, state),
+                self.min_decrease,
             )
         )
+
+    @property
+    def can_stop(self) -> bool:
+        return self.stop is not None or self.min_decrease is not None
+
+    @property
+    def is_valid(self) -> Array | bool:
+        """The check of a traced `min_decrease`."""
+        return self.min_decrease is None or validate.in_range(self.min_decrease, least=0)
+
+    def stops(self, old: State, new: State) -> Array:
+        """Whether the solve ends at `new`, which is `old` or follows it. Call it once `traced`."""
+        ends = jnp.bool_(False) if self.stop is None else self.stop(new)
+        if self.min_decrease is None:
+            return ends
+        moved = (new.kind != StepKind.REJECTED) & (new.kind != StepKind.NONE)
+        least = jnp.asarray(self.min_decrease, old.value.dtype) * jnp.abs(old.value)
+        slow = jnp.abs(old.value - new.value) < least
+        return ends | ((new.stats.steps > old.stats.steps) & moved & slow)

@@ -41,6 +41,8 @@ class _Carry(NamedTuple):
     residual: Tangent
     direction: Tangent
     weighted_residual: Array
+    #: The factor that gives the first preconditioned residual unit length, for float32's sake.
+    softness: Array
     diagonal: Any
     done: Array
 
@@ -49,7 +51,7 @@ def newton_decrement(
     space: Space,
     gradient: Tangent,
     hessian: Operator,
-    precondition: Operator,
+    precondition: Operator | None,
     *,
     moduli: Callable[[Tangent], Any],
     noise: Any,
@@ -80,7 +82,12 @@ def newton_decrement(
     thorough = 4 * space.dim + 10 if space.dim <= SMALL_DIMENSION else 0
 
     def iterate(c: _Carry) -> _Carry:
-        smoothed = precondition(c.residual)
+        smoothed, softness = c.residual, c.softness
+        if precondition is not None:
+            smoothed = precondition(c.residual)
+            first = c.found.products == 0
+            softness = jnp.where(first, 1 / vectors.norm(smoothed, space.inner), softness)
+            smoothed = vectors.scale(softness, smoothed)
         weighted = space.inner(c.residual, smoothed)
         momentum = weighted * vectors.reciprocal(c.weighted_residual)
         direction = vectors.subtract(vectors.scale(momentum, c.direction), smoothed)
@@ -123,11 +130,11 @@ def newton_decrement(
         refuted = (gain > allowed) & (settled | (space.norm(step) > reach) | (not completes))
         found = Decrement(step, gain, left, slides, settled, products)
         done = ends | refuted | (settled & exhausted) | (products >= limit)
-        return _Carry(found, residual, direction, weighted, diagonal, done)
+        return _Carry(found, residual, direction, weighted, softness, diagonal, done)
 
     origin, zero, false = vectors.zeros_like(gradient), jnp.zeros_like(reach), jnp.bool_(False)
     nothing = Decrement(origin, zero, zero + 1, false, false, jnp.int32(0))
-    first = _Carry(nothing, gradient, origin, zero, vectors.zeros_like(noise), ~active)
+    first = _Carry(nothing, gradient, origin, zero, zero, vectors.zeros_like(noise), ~active)
     return lax.while_loop(lambda c: ~c.done, iterate, first).found
 
 

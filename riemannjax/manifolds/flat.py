@@ -62,6 +62,11 @@ class Euclidean(Flat):
     def project(self, x: Array, v: Array) -> Array:
         return v
 
+    def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
+        if self._is_complex:
+            coordinates = jax.lax.complex(*coordinates.reshape(-1, 2).T)
+        return coordinates.reshape(self.shape)
+
 
 class SquareMatrices(Flat):
     """A linear space of n×n matrices."""

@@ -59,3 +59,35 @@ def gaussian(key: Array, space: vectors.Space, zero: Tangent) -> Tangent:
     first = len(flat) - space.dim
     weights = jax.random.normal(key, (space.dim,), flat.dtype) / jnp.sqrt(eigenvalues[first:])
     return tangent(matmul(basis[:, first:], weights[:, None])[:, 0])
+
+
+def in_basis(
+    space: vectors.Space, unwhiten: Operator, zero: Tangent, coordinates: Array
+) -> Tangent:
+    """The vector with these coordinates, in a basis found by Gram–Schmidt with pivoting.
+
+    The candidates are the images of the arrays' entries under `unwhiten`.
+    """
+    flat, rebuild = vectors.real_coordinates(zero)
+    if space.dim == 0:
+        return zero
+
+    def flattened(v: Tangent) -> Array:
+        return vectors.real_coordinates(v)[0]
+
+    def inner(u: Array, v: Array) -> Array:
+        return space.inner(rebuild(u), rebuild(v))
+
+    # Rounding must not break a tie, or two programs would choose different bases.
+    preference = 1 + jnp.sqrt(jnp.arange(flat.size, 0, -1, dtype=flat.dtype) / flat.size) / 7
+
+    def next_vector(left: Array, _: None) -> tuple[Array, Array]:
+        longest = left[jnp.argmax(preference * jax.vmap(inner)(left, left))]
+        longest = flattened(space.project(rebuild(longest)))
+        unit = longest / jnp.sqrt(inner(longest, longest))
+        return left - jnp.outer(jax.vmap(inner, (0, None))(left, unit), unit), unit
+
+    entries = jnp.eye(flat.size, dtype=flat.dtype)
+    candidates = jax.vmap(lambda entry: flattened(unwhiten(rebuild(entry))))(entries)
+    basis = jax.lax.scan(next_vector, candidates, length=space.dim)[1]
+    return rebuild(matmul(coordinates[None, :], basis)[0])

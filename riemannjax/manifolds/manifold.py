@@ -203,6 +203,18 @@ class Manifold(Frozen, abc.ABC):
         """Undo `_whiten`, and drop what stands for no tangent vector."""
         return self.to_tangent(x, vectors.scale(1 / self._metric_scale(x), arrays))
 
+    @property
+    def _coordinate_count(self) -> int:
+        return self.dim
+
+    def _from_coordinates(self, x: Point, coordinates: Array) -> Tangent:
+        """The vector with these real coordinates in an orthonormal basis that depends on x alone.
+
+        Where entries are variables in their own right, each coordinate is one of them.
+        """
+        space = TangentSpace(self, x)
+        return general_metric.in_basis(space, space.unwhiten, self.zero_tangent(x), coordinates)
+
     def _metric_scale(self, x: Point) -> Real:
         if not self._defines("inner"):
             return 1.0
@@ -231,6 +243,7 @@ class TangentSpace(vectors.Space):
         # For work that goes entry by entry.
         self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
         self.moduli = at_x(manifold._moduli)
+        self.from_coordinates = at_x(manifold._from_coordinates)
         # For the stopping rule, next to a bound on the entries.
         self.has_faces = manifold._has_faces
         self.kept_inside, self.inward = at_x(manifold._kept_inside), at_x(manifold._inward)
@@ -239,6 +252,11 @@ class TangentSpace(vectors.Space):
 def point_shapes(manifold: Manifold) -> Any:
     """The structure of a point, with the shape and default dtype of each array."""
     return manifold._point_shapes()
+
+
+def coordinate_count(manifold: Manifold) -> int:
+    """The length that `from_coordinates` takes: the dimension, with fixed variables counted."""
+    return manifold._coordinate_count
 
 
 def geodesic_polynomial(manifold: Manifold, x: Point, v: Tangent) -> Ambient:

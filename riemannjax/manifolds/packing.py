@@ -17,7 +17,7 @@ from riemannjax._base.pieces import Shapes, pieces, split
 from riemannjax._base.rerolling import rerolled
 from riemannjax.manifolds import stacking
 from riemannjax.manifolds.flat import Euclidean
-from riemannjax.manifolds.manifold import Manifold, point_shapes
+from riemannjax.manifolds.manifold import Manifold, coordinate_count, point_shapes
 from riemannjax.manifolds.product import Factorwise, Product, is_manifold
 
 # Free arrays up to this size join one vector, whatever their shapes. Larger ones may be sharded.
@@ -45,6 +45,13 @@ class _Stack(Factorwise):
 
     def _split(self, key: Array) -> Array:
         return jax.random.split(key, self.members.count)
+
+    @property
+    def _coordinate_count(self) -> int:
+        return self.members.count * coordinate_count(self.members.first)
+
+    def _split_coordinates(self, coordinates: Array) -> Array:
+        return coordinates.reshape(self.members.count, coordinate_count(self.members.first))
 
     def _each(self, method: str, *arguments: Any) -> Any:
         return self.members.map(lambda m, *parts: getattr(m, method)(*parts), *arguments)

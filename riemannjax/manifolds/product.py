@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemannjax._base import Ambient, Operator, Point, Real, Tangent, in_containers_of, validate
 from riemannjax.linalg import vectors
@@ -38,6 +38,10 @@ class Factorwise(Manifold):
     @abc.abstractmethod
     def _split(self, key: Array) -> Any:
         """One key for each factor."""
+
+    @abc.abstractmethod
+    def _split_coordinates(self, coordinates: Array) -> Any:
+        """A stretch of them for each factor."""
 
     @property
     @abc.abstractmethod
@@ -101,6 +105,9 @@ class Factorwise(Manifold):
     def _moduli(self, x: Point, v: Tangent) -> Any:
         return self._each("_moduli", x, v)
 
+    def _from_coordinates(self, x: Point, coordinates: Array) -> Tangent:
+        return self._each("_from_coordinates", x, self._split_coordinates(coordinates))
+
     def _kept_inside(self, x: Point, shift: Ambient) -> Ambient:
         return self._each("_kept_inside", x, shift)
 
@@ -163,6 +170,14 @@ class Product(Factorwise):
         structure = jax.tree.structure(self.tree, is_leaf=is_manifold)
         return jax.tree.unflatten(structure, list(jax.random.split(key, len(self._factors))))
 
+    @property
+    def _coordinate_count(self) -> int:
+        return sum(factor._coordinate_count for factor in self._factors)
+
+    def _split_coordinates(self, coordinates: Array) -> Any:
+        parts = lax.split(coordinates, [factor._coordinate_count for factor in self._factors])
+        return jax.tree.unflatten(jax.tree.structure(self.tree, is_leaf=is_manifold), parts)
+
     def _each(self, method: str, *arguments: Any) -> Any:
         def call(factor: Manifold, *parts: Any) -> Any:
             return getattr(factor, method)(*parts)
@@ -215,6 +230,9 @@ class Power(Factorwise):
 
     def _split(self, key: Array) -> Array:
         return jax.random.split(key, self.k)
+
+    def _split_coordinates(self, coordinates: Array) -> Array:
+        return coordinates.reshape(self.k, self.manifold.dim)
 
     def _each(self, method: str, *arguments: Any) -> Any:
         if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from riemannjax._base import validate
+from riemannjax.linalg.matrices import matmul
 from riemannjax.manifolds.flat import Euclidean
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Factorwise, Product
@@ -44,6 +45,14 @@ class SpecialEuclidean(Factorwise):
 
     def _split(self, key: Array) -> Any:
         return self._product._split(key)
+
+    def _split_coordinates(self, coordinates: Array) -> Any:
+        return self._product._split_coordinates(coordinates)
+
+    def _from_coordinates(self, x: Any, coordinates: Array) -> Any:
+        """The basis turns with the pose, so a rigid motion of a map leaves its Jacobian alone."""
+        turn, shift = super()._from_coordinates(x, coordinates)
+        return turn, matmul(x[0], shift[:, None])[:, 0]
 
     def _each(self, method: str, *arguments: Any) -> Any:
         for pair in arguments:

@@ -1,6 +1,7 @@
 """Rotation matrices and unitary matrices."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from riemannjax._base import Real
@@ -88,6 +89,15 @@ class SpecialOrthogonal(SquareFrames):
         spin = skew(gram(x, v))
         square = vectors.dot(spin, spin) / 2
         return _turn(x, spin, sinc_sqrt(square), sinc_sqrt(square / 4) ** 2 / 2)
+
+    def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
+        """The basis turns with x. Each coordinate is a turn in the plane of two of its columns."""
+        if self.n == 1:
+            return jnp.zeros_like(x)
+        upper = np.triu(np.ones((self.n, self.n), int), 1)
+        places = np.cumsum(upper).reshape(upper.shape) * upper
+        signs = jnp.asarray((upper.T - upper) / 2**0.5, x.dtype)
+        return matmul(x, signs * coordinates[np.maximum(places + places.T - 1, 0)])
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:

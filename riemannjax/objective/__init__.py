@@ -2,4 +2,10 @@
 
 from riemannjax.objective.hessian import Hessian
 from riemannjax.objective.iterate import Iterate, Pulled
-from riemannjax.objective.objective import Objective, hessian_at, iterate_at, prepared
+from riemannjax.objective.objective import (
+    Objective,
+    hessian_at,
+    iterate_at,
+    preconditioner_at,
+    prepared,
+)

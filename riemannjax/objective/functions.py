@@ -45,6 +45,8 @@ class Functions(Frozen):
     #: Whether `cost` returns a pair. `traced` moves the second item into `aux`.
     has_aux: bool = False
     aux: Traced | None = None
+    #: The `GaussNewton` model of a sum of squares, for a solver that uses one.
+    gauss_newton: Any = None
 
     @classmethod
     def checked(

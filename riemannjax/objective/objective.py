@@ -4,16 +4,20 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from riemannjax._base import Ambient, Cost, Frozen, Operator, Point, Tangent, weak_jit
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, pack, packed
 from riemannjax.objective.functions import Functions
+from riemannjax.objective.gauss_newton import Factor
 from riemannjax.objective.gradient import iterate_of, pulled_through
 from riemannjax.objective.hessian import Hessian, hessian_of
 from riemannjax.objective.iterate import Iterate, Pulled
+from riemannjax.objective.jacobians import model_of
 from riemannjax.objective.sparse_args import args_for
+from riemannjax.objective.squares import SumOfSquares
 
 
 class Objective(Frozen):
@@ -86,14 +90,39 @@ class Objective(Frozen):
         return self.manifold.to_tangent(x, self.functions.call_for(v, "preconditioner", x, v))
 
 
-def prepared(objective: Objective, x: Point, *, packs: bool = True) -> tuple[Objective, Point]:
-    """Both as the engine takes them: in the precision of x, packed, and with no closures."""
+def prepared(
+    objective: Objective, x: Point, *, packs: bool = True, linear_solver: str | None = None
+) -> tuple[Objective, Point]:
+    """Both as the engine takes them: in the precision of x, packed, and with no closures.
+
+    Given a `linear_solver`, the cost must be a sum of squares, and gains its Gauss–Newton model.
+    """
+    given = objective.functions
     manifold = vectors.cast_floats(objective.manifold, vectors.real_dtype(x))
-    manifold = packed(manifold) if packs else manifold
+    # Indices name the factors of the user's own tree.
+    if packs and not (isinstance(given.cost, SumOfSquares) and given.cost.terms):
+        manifold = packed(manifold)
     x = pack(manifold, x)
-    return objective._replace(
-        manifold=manifold, functions=objective.functions.traced(manifold, x)
-    ), x
+    functions = given.traced(manifold, x)
+    if linear_solver is not None:
+        functions = functions._replace(gauss_newton=model_of(given, manifold, x, linear_solver))
+    return objective._replace(manifold=manifold, functions=functions), x
+
+
+def preconditioner_at(objective: Objective, x: Point) -> Operator | None:
+    """The best approximation of the inverse Hessian that the objective offers, if any."""
+    functions = objective.functions
+    if functions.preconditioner is not None:
+        return functools.partial(objective.precondition, x)
+    if functions.gauss_newton is None:
+        return None
+    frozen, x = lax.stop_gradient((objective, x))
+    model = frozen.functions.gauss_newton
+    norms, factored, _ = model.at(frozen.manifold, x)
+    # Enough that a gauge freedom does not blow up round-off, and little else.
+    factor = Factor(norms, factored(jnp.full_like(norms, vectors.epsilon(x) ** (2 / 3))))
+    apply = model.on_tangents(frozen.manifold, x, factor)
+    return lambda v: apply(lax.stop_gradient(v))
 
 
 def iterate_at(objective: Objective, x: Point, error: Any = None) -> Iterate:

@@ -1,6 +1,6 @@
 """Ready-made problems, built from your arrays or generated from a key.
 
-They are those of Section 9 of Agarwal, Boumal, Bullins and Cartis, "Adaptive regularization with
+Most are those of Section 9 of Agarwal, Boumal, Bullins and Cartis, "Adaptive regularization with
 cubics on manifolds". The generators' default sizes are the authors'. Building a problem reads its
 data on the host, so do that outside `jit`; solving works anywhere.
 """
@@ -8,6 +8,7 @@ data on the host, so do that outside `jit`; solving works anywhere.
 from riemannjax.problems.frechet import frechet_mean
 from riemannjax.problems.low_rank import completion, random_completion
 from riemannjax.problems.max_cut import maxcut, random_maxcut
+from riemannjax.problems.pose_graphs import pose_graph
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.quadratic import quadratic_form
 from riemannjax.problems.shape_fit import random_shapefit, shapefit
@@ -19,6 +20,7 @@ __all__ = [
     "completion",
     "frechet_mean",
     "maxcut",
+    "pose_graph",
     "quadratic_form",
     "random_completion",
     "random_maxcut",

@@ -1,0 +1,118 @@
+"""How well the data determine a least-squares estimate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Frozen, Point, Real, Tangent, describe, entry_point, validate
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import thin_svd
+from riemannjax.losses import Loss
+from riemannjax.manifolds import Manifold, as_jit_argument, as_point
+from riemannjax.objective import Objective, prepared
+from riemannjax.objective.gauss_newton import units_of
+from riemannjax.objective.squares import Residual, checked_problem
+
+# 2 GB in float64.
+_MOST_IN_JACOBIAN = 2**28
+
+
+class Covariance(Frozen):
+    """The result of `covariance`.
+
+    Attributes:
+        matrix: σ²(JᵀJ)⁻¹, in the coordinates of `basis`. If J is rank-deficient it holds a
+            generalized inverse, which is right for every quantity that the data determine.
+        basis: an orthonormal basis of the tangent space, stacked along a new first axis. On
+            `Euclidean` it is the entries in their order. A fixed variable has zero vectors.
+        standard_deviations: those of each entry of a tangent vector. They are infinite where the
+            data do not determine the entry, and 0 where it is fixed.
+        variance: σ², as given or estimated. The estimate is infinite if no residual is to spare.
+        rank: that of J.
+    """
+
+    matrix: Array
+    basis: Tangent
+    standard_deviations: Any
+    variance: Array
+    rank: Array
+
+    def __repr__(self) -> str:
+        return describe("Covariance", rank=self.rank, variance=self.variance)
+
+
+def covariance(
+    residual: Residual,
+    manifold: Manifold,
+    x: Point,
+    *,
+    args: tuple[Any, ...] = (),
+    loss: Loss | None = None,
+    fixed: Any = None,
+    has_aux: bool = False,
+    variance: Real | None = None,
+) -> Covariance:
+    """The covariance of the estimate x in its tangent space, to first order in the noise.
+
+    It takes the dense Jacobian J, and so suits up to a few thousand variables. The entries of the
+    residual must have independent errors of one variance. With a loss, each residual counts by its
+    weight ρ′ at x. The arguments are those of `least_squares`, and:
+
+    Args:
+        variance: σ², that of each entry. Pass 1 if you have divided the residuals by their standard
+            deviations. The default is the estimate ‖r‖²/(entries − rank).
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> samples = jnp.array([1.0, 2.0, 3.0, 6.0])
+    >>> found = rj.covariance(lambda mean: samples - mean, rj.Euclidean(), samples.mean())
+    >>> round(float(found.standard_deviations), 4)
+    1.0801
+    """
+    cost, manifold = checked_problem(residual, manifold, loss, fixed, has_aux)
+    objective = Objective(cost, manifold, args=args, has_aux=has_aux)
+    variance = validate.real("variance", variance, least=0)
+    return _covariance(objective, as_jit_argument(manifold, x), variance)
+
+
+@entry_point(lambda objective, x, variance: x)
+def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covariance:
+    objective, x = prepared(
+        objective, as_point(objective.manifold, x), packs=False, linear_solver="qr"
+    )
+    manifold, model = objective.manifold, objective.functions.gauss_newton
+    rows, count = model.residual(x), model.origin(manifold, x).size
+    if count * max(rows.size, count) > _MOST_IN_JACOBIAN:
+        raise ValueError(
+            f"covariance needs a dense Jacobian, and {rows.size}×{count} is too large."
+        )
+
+    columns = model.columns(manifold, x)
+    units = units_of(jnp.sqrt(jnp.sum(columns**2, axis=1)))
+    # Rows of zeros make room for the whole null space.
+    scaled = jnp.pad(units[:, None] * columns, [(0, 0), (0, max(count - rows.size, 0))])
+    directions, values, _ = thin_svd(scaled)
+    determined = ~(values <= 4 * count * vectors.epsilon(x) * jnp.max(values, initial=0))
+    rank = jnp.sum(determined, dtype="int32")
+    if variance is None:
+        spare = (rows.size - rank).astype(rows.dtype)
+        variance = jnp.where(spare > 0, jnp.sum(rows**2) / spare, jnp.inf)
+    variance = jnp.asarray(variance, rows.dtype)
+
+    def times_variance(a: Array) -> Array:
+        return jnp.where(a == 0, 0, variance * a)
+
+    steps = directions.T * units[None, :]
+    roots = jnp.where(determined, 1 / values, 0)[:, None] * steps
+    vectors_of = jax.vmap(model.frame(manifold, x).vector)
+
+    def deviation(along_roots: Array, along_steps: Array) -> Array:
+        squares = jnp.abs(along_steps) ** 2
+        unseen = jnp.tensordot((~determined).astype(squares.dtype), squares, 1)
+        spread = jnp.sqrt(times_variance(jnp.sum(jnp.abs(along_roots) ** 2, axis=0)))
+        return jnp.where(unseen > vectors.epsilon(x) * jnp.sum(squares, axis=0), jnp.inf, spread)
+
+    deviations = jax.tree.map(deviation, vectors_of(roots), vectors_of(steps))
+    basis = vectors_of(jnp.eye(count, dtype=rows.dtype))
+    return Covariance(times_variance(roots.T @ roots), basis, deviations, variance, rank)

@@ -1,0 +1,139 @@
+"""A robot's poses, from noisy measurements of one relative to another."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from riemannjax._base import Point
+from riemannjax.engine.solution import Solution
+from riemannjax.least_squares import least_squares
+from riemannjax.linalg.matrices import matmul
+from riemannjax.linalg.sparse_cholesky import symmetric_lu
+from riemannjax.losses import Loss, widened
+from riemannjax.manifolds.product import Power
+from riemannjax.manifolds.rigid_motions import SpecialEuclidean
+from riemannjax.objective.indexed import Indexed, checked_loss
+from riemannjax.objective.squares import sum_of_squares
+from riemannjax.problems import data
+from riemannjax.problems.problem import Problem
+from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
+
+
+class _Edges(NamedTuple):
+    ends: Any
+    rotations: Any
+    translations: Any
+    rotation_weights: Any
+    translation_weights: Any
+
+
+def _misfit(poses: Any, rotation: Array, translation: Array, kappa: Array, tau: Array) -> Any:
+    """Half its squared norm is the edge's cost."""
+    (first, second), (origin, end) = poses
+    turn = second - matmul(first, rotation)
+    shift = end - origin - matmul(first, translation[:, None])[:, 0]
+    return jnp.sqrt(2 * kappa) * turn, jnp.sqrt(2 * tau) * shift
+
+
+def _residual(edges: _Edges, loss: Loss | None) -> Indexed:
+    loss = None if loss is None else widened(loss, math.sqrt(2))
+    return Indexed(_misfit, edges.ends, tuple(edges[1:]), loss=loss)
+
+
+def _cost(x: Point, edges: _Edges, loss: Loss | None) -> Array:
+    return sum_of_squares(_residual(edges, loss))(x)
+
+
+class _PoseGraphProblem(Problem):
+    def solve(self, x0: Point, **options: Any) -> Solution:
+        """`least_squares` from x0, with any of its keywords. Pose 0 stays where it is."""
+        edges, loss = self.args
+        loss = checked_loss(options.pop("loss", loss))
+        # The start is near the solution, and the softest modes of a long graph bear no damping.
+        defaults: dict[str, Any] = {
+            "fixed": [0],
+            "solver": LevenbergMarquardt(initial_damping=1e-12),
+        }
+        return least_squares(_residual(edges, loss), self.manifold, x0, **defaults | options)
+
+
+def pose_graph(graph: Any, *, loss: Loss | None = None) -> Problem:
+    """Find the poses (Rᵢ, tᵢ) that fit a graph's measurements, by sparse least squares.
+
+    The `value` is the cost of Rosen, Carlone, Bandeira and Leonard, "SE-Sync":
+    Σ κ‖Rⱼ − RᵢR̃ᵢⱼ‖² + τ‖tⱼ − tᵢ − Rᵢt̃ᵢⱼ‖². A point of `Power(SpecialEuclidean(d), poses)` is the
+    pair of all rotations and all translations. The `start` is chordal, with pose 0 at the origin.
+    The problem's `solve` takes the keywords of `least_squares`, and holds pose 0 fixed.
+
+    Args:
+        graph: an `rj.io.PoseGraph`, which must be connected.
+        loss: applies to each edge's term as its squared norm. False edges would ruin a chordal
+            start, so `start` then follows the odometry: the tree of edges between the nearest ids.
+
+    >>> import numpy as np, riemannjax as rj
+    >>> ends, shifts = np.array([[0, 1], [1, 2], [0, 2]]), np.array([[1.0, 0], [1, 0], [5, 0]])
+    >>> graph = rj.io.PoseGraph(ends, np.array([np.eye(2)] * 3), shifts, np.ones(3), np.ones(3))
+    >>> problem = rj.problems.pose_graph(graph)
+    >>> round(float(problem.solve(problem.start).value), 4)
+    3.0
+    """
+    edges = _checked(graph)
+    poses, dimension = int(edges.ends.max()) + 1, edges.translations.shape[1]
+    start = _chordal_start(edges if loss is None else _odometry(edges, poses), poses)
+    edges, start = jax.tree.map(jnp.asarray, (edges, start))
+    manifold = Power(SpecialEuclidean(dimension), poses)
+    return _PoseGraphProblem(_cost, manifold, (edges, checked_loss(loss)), start)
+
+
+def _checked(graph: Any) -> _Edges:
+    if not all(hasattr(graph, name) for name in _Edges._fields):
+        raise TypeError(f"pose_graph takes a PoseGraph, as from rj.io.read_g2o, got {graph!r}.")
+    ends, _ = data.connected_pairs(graph.ends)
+    count = len(ends)
+    size = data.real_array("translations", graph.translations, (count, None)).shape[1]
+    shapes = (count, size, size), (count, size), (count,), (count,)
+    for name, shape in zip(_Edges._fields[1:], shapes, strict=True):
+        data.real_array(name, getattr(graph, name), shape)
+    edges = _Edges(ends, *(np.asarray(getattr(graph, n), float) for n in _Edges._fields[1:]))
+    if min(edges.rotation_weights.min(), edges.translation_weights.min()) <= 0:
+        raise ValueError("rotation_weights and translation_weights must be positive.")
+    return edges
+
+
+def _odometry(edges: _Edges, poses: int) -> _Edges:
+    """A spanning tree that prefers edges between near ids, and then the earlier ones."""
+    pairs, first = np.unique(np.sort(edges.ends), axis=0, return_index=True)
+    order = np.lexsort((first, pairs[:, 1] - pairs[:, 0]))
+    ranks = np.arange(1.0, len(order) + 1), tuple(pairs[order].T)
+    tree = minimum_spanning_tree(scipy.sparse.csr_matrix(ranks, shape=(poses, poses)))
+    return jax.tree.map(lambda a: a[first[order[tree.data.astype(int) - 1]]], edges)
+
+
+def _chordal_start(edges: _Edges, poses: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fit matrices that need not be rotations, round them, and then fit the translations."""
+    count, dimension = edges.translations.shape
+
+    def fit(weights: np.ndarray, maps: Any, offsets: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """The zᵢ that minimize Σ weight·‖zⱼ − map·zᵢ − offset‖², with z₀ = anchor."""
+        size, roots = len(anchor), np.sqrt(weights)[:, None, None]
+        blocks = np.stack([-roots * maps, roots * np.eye(size)], axis=1).reshape(-1, size, size)
+        layout = blocks, edges.ends.ravel(), 2 * np.arange(count + 1)
+        matrix = scipy.sparse.bsr_array(layout, shape=(count * size, poses * size)).tocsc()
+        right = (roots * offsets).reshape(-1, dimension) - matrix[:, :size] @ anchor
+        free = matrix[:, size:]
+        found = symmetric_lu(free.T @ free).solve(free.T @ right)
+        return np.concatenate([anchor, found]).reshape(poses, size, dimension)
+
+    turns = edges.rotations
+    relaxed = fit(edges.rotation_weights, turns.mT, np.zeros_like(turns), np.eye(dimension)).mT
+    left, _, right = np.linalg.svd(relaxed)
+    left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
+    rotations = left @ right
+    shifts = edges.translations[:, None] @ rotations[edges.ends[:, 0]].mT
+    return rotations, fit(edges.translation_weights, 1.0, shifts, np.zeros((1, dimension)))[:, 0]
