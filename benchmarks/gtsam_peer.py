@@ -34,11 +34,12 @@ def solver(graph, start, settings, ordering, decrease) -> Solve:
     return solve
 
 
-def pose_graph(path: str | os.PathLike[str]) -> Solve:
+def pose_graph(path: str | os.PathLike[str], damping: float | None) -> Solve:
     """A plain g2o file in 2-D or 3-D, solved to a relative decrease of 1e-9.
 
     The cost is the geodesic one with the full information matrices, so its value is not that of
-    the chordal cost.
+    the chordal cost. These starts need next to no `damping`: GTSAM's default of 1e-5, which `None`
+    gives, doubles the steps on parking-garage.
     """
     spatial = b"EDGE_SE3" in Path(path).read_bytes()
     graph, start = gtsam.readG2o(os.fspath(path), spatial)
@@ -53,8 +54,8 @@ def pose_graph(path: str | os.PathLike[str]) -> Solve:
         graph.addPriorPose2(first, start.atPose2(first), gtsam.noiseModel.Unit.Create(3))
 
     settings = gtsam.LevenbergMarquardtParams()
-    # These starts need no damping. The default of 1e-5 doubles the steps on parking-garage.
-    settings.setlambdaInitial(1e-10)
+    if damping is not None:
+        settings.setlambdaInitial(damping)
     return solver(graph, start, settings, gtsam.Ordering.ColamdNonlinearFactorGraph(graph), 1e-9)
 
 

@@ -79,10 +79,20 @@ class Fit(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
     def solve(self, start, dtype, **options):
         b, x, y = (np.asarray(a, dtype) for a in (start, self.x, self.y))
         return rj.minimize(squares, rj.Euclidean(len(b)), b, args=(self.model, x, y), **options)
+
+    def least_squares(self, start, dtype):
+        b, x, y = (np.asarray(a, dtype) for a in (start, self.x, self.y))
+        return rj.least_squares(residual, rj.Euclidean(len(b)), b, args=(self.model, x, y))
+
+    def deviations_at(self, b):
+        x, y = (np.asarray(a, b.dtype) for a in (self.x, self.y))
+        found = rj.covariance(residual, rj.Euclidean(len(b)), b, args=(self.model, x, y))
+        return found.standard_deviations
 
     def digits(self, b):
         """Those of the worst parameter."""
@@ -94,11 +104,15 @@ def read(name, folder=FOLDER):
     table = np.loadtxt(re.findall(r"^\s*b\d+ =(.*)$", text, re.MULTILINE))
     data = np.loadtxt(text[text.rindex("Data:") :].splitlines()[1:])
     y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
-    return Fit(MODELS[name], data[:, 1:].squeeze(), y, table[:, :2].T, table[:, 2])
+    return Fit(MODELS[name], data[:, 1:].squeeze(), y, table[:, :2].T, table[:, 2], table[:, 3])
+
+
+def residual(b, model, x, y):
+    return model(b, x) - y
 
 
 def squares(b, model, x, y):
-    return jnp.sum((model(b, x) - y) ** 2)
+    return jnp.sum(residual(b, model, x, y) ** 2)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

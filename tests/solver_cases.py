@@ -17,3 +17,9 @@ SOLVERS = {
     "ptagd": rj.PTAGD(),
     "prgd": rj.PRGD(),
 }
+
+#: These take only a cost made by `rj.sum_of_squares`.
+LEAST_SQUARES_SOLVERS = {
+    "levenberg-marquardt": rj.LevenbergMarquardt(),
+    "levenberg-marquardt-cg": rj.LevenbergMarquardt("cg"),
+}

@@ -19,6 +19,7 @@ import riemannjax as rj
 PAGES = {
     "Solving": "minimize Solution Status Stats History StepKind ConvergenceError "
     "multistart Multistart from_numpy",
+    "Least squares": "least_squares Indexed sum_of_squares covariance Covariance",
     "Solvers": "Solver",
     "Manifolds": "Manifold",
     "Derivatives and checks": "grad value_and_grad hvp pullback certify Certificate Verdict "

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, Operator, Point, Real
+from riemannjax._base import Frozen, Operator, Point, Real, Tangent
 from riemannjax.engine.settings import settings_in_range
 from riemannjax.engine.state import State, Stats
 from riemannjax.engine.stopping import Patience
@@ -46,9 +46,13 @@ class Hooks(Frozen):
         """An approximation of the inverse Hessian at the state's point, for the stopping rule."""
         return preconditioner_at(objective, state.x)
 
-    def _working_memory(self, objective: Objective, memory: Any) -> Any:
-        """The memory with what can be derived from it, and so need not be stored."""
-        return memory
+    def _trimmed_probe(self, objective: Objective, state: State, probe: Tangent) -> Tangent:
+        """The stopping rule's short step, cut in each variable to what is short in its units."""
+        return probe
+
+    def _working_memory(self, objective: Objective, memory: Any) -> tuple[Any, Stats] | None:
+        """The memory with what can be derived from it and so need not be stored; and the work."""
+        return None
 
     def _stored_memory(self, memory: Any) -> Any:
         """Undo `_working_memory`."""
@@ -121,7 +125,10 @@ class Method(NamedTuple):
 
     def at_work(self, state: State) -> State:
         """The state as `advance` and the stopping rule take it."""
-        return state._replace(memory=self.solver._working_memory(self.objective, state.memory))
+        if (found := self.solver._working_memory(self.objective, state.memory)) is None:
+            return state
+        stats = vectors.select(state.running, state.stats + found[1], state.stats)
+        return state._replace(memory=found[0], stats=stats)
 
     def at_rest(self, state: State) -> State:
         """The state as users see and store it."""
@@ -130,6 +137,9 @@ class Method(NamedTuple):
 
     def preconditioner(self, state: State) -> Operator | None:
         return self.solver._preconditioner(self.objective, state)
+
+    def trimmed_probe(self, state: State, probe: Tangent) -> Tangent:
+        return self.solver._trimmed_probe(self.objective, state, probe)
 
     def settings_are_valid(self) -> Array:
         return self.solver._settings_are_valid()

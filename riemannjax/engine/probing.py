@@ -48,20 +48,26 @@ def _moved(objective: Objective, at: Iterate, shift: Ambient, error: Any = None)
 
 
 def respond(
-    objective: Objective, at: Iterate, least_size: Array, pairs: int | Array, wanted_below: Real
+    objective: Objective,
+    at: Iterate,
+    least_size: Array,
+    pairs: int | Array,
+    wanted_below: Real,
+    trim: Operator = lambda v: v,
 ) -> Response:
     """Probe with a coarse error; if the gradient is within `wanted_below` times its effect, also
     with the opposite one and with `pairs` pairs of opposite rounding errors.
 
     Errors are relative to each entry, so that units do not matter. The coarse one also has a length
     relative to `least_size`, since a relative error of a vanishing x is no error at all.
+    `trim` may shorten that part in variables for which it would be a long way.
     """
     manifold, x = objective.manifold, at.x
     space = TangentSpace(manifold, x)
     coarse, fine = roundoff.relative_resolution(x), ROUNDING * vectors.epsilon(x)
     drift = manifold.to_tangent(x, vectors.fixed_noise(at.grad, 2))
     drift = vectors.scale(coarse * least_size * vectors.reciprocal(manifold.norm(x, drift)), drift)
-    drift = space.kept_inside(manifold.velocity(x, drift))
+    drift = space.kept_inside(manifold.velocity(x, trim(drift)))
 
     def unfinished(carry: Any) -> Array:
         found = carry[0]

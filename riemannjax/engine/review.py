@@ -4,6 +4,7 @@
 the point has passed, so solvers and `stopping.judge` treat it as they do a given tolerance.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ def _look(method: Method, state: State, corrects: Array) -> State:
     # One pattern of errors can understate the noise by chance. That matters only after a failure.
     pairs = jnp.where(doubted | stalled, 3, 1)
     margin = jnp.where(stalled, jnp.inf, jnp.where(doubted, optimality.NOISE_MARGIN, 1))
-    response = probing.respond(subject, at, auto.least_size, pairs, margin)
+    trim = functools.partial(method.trimmed_probe, state)
+    response = probing.respond(subject, at, auto.least_size, pairs, margin, trim)
     examined = (
         stalled | (response.evaluations > 1) | (at.grad_norm == 0) | (objective.manifold.dim == 0)
     )

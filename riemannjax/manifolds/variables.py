@@ -135,10 +135,10 @@ def as_indices(owner: str, tree: Any) -> Any:
     """The tree with an array of integers, or `...`, at each leaf."""
 
     def is_numbers(node: Any) -> bool:
-        listed = isinstance(node, list | tuple | range)
-        return listed and all(
-            isinstance(a, int | np.integer | range) for a in jax.tree.leaves(node)
-        )
+        if not isinstance(node, list | tuple | range):
+            return False
+        leaves = jax.tree.leaves(node, is_leaf=lambda leaf: leaf is None)
+        return all(isinstance(a, int | np.integer | range) for a in leaves)
 
     def convert(leaf: Any) -> Any:
         if leaf is ...:

@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from solver_cases import SOLVERS
+from solver_cases import LEAST_SQUARES_SOLVERS, SOLVERS
 from support import ROOT, assert_close, key, names, rayleigh, symmetric_with
 
 import riemannjax as rj
@@ -98,8 +98,8 @@ def test_random_draws_go_on_where_they_stopped(x64):
     np.testing.assert_array_equal(rj.minimize(rayleigh, SPHERE, first.state, **options).x, whole.x)
 
 
-def layout(solver):
-    objective = rj.Objective(rayleigh, SPHERE, args=(A,))
+def layout(solver, cost=rayleigh):
+    objective = rj.Objective(cost, SPHERE, args=(A,))
     state = jax.eval_shape(lambda: solver.init(objective, X0, key=key()))
     leaves = jax.tree.leaves_with_path(state)
     return [f"{jax.tree_util.keystr(path)} {leaf.dtype}{list(leaf.shape)}" for path, leaf in leaves]
@@ -110,3 +110,10 @@ def test_the_layout_of_a_state_is_format_1(name):
     """Users' checkpoints hold this layout. Changing it takes a new format and a migration."""
     pinned = json.loads((ROOT / "tests" / "state_format_1.json").read_text())
     assert sorted(layout(SOLVERS[name])) == sorted(pinned["common"] + pinned[name])
+
+
+@pytest.mark.parametrize("name", LEAST_SQUARES_SOLVERS)
+def test_the_layout_of_a_least_squares_state_is_format_1(name):
+    pinned = json.loads((ROOT / "tests" / "state_format_1.json").read_text())
+    found = layout(LEAST_SQUARES_SOLVERS[name], rj.sum_of_squares(lambda x, a: a @ x))
+    assert sorted(found) == sorted(pinned["common"] + pinned[name])

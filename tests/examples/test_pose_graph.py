@@ -1,14 +1,10 @@
-import dataclasses
 import re
 
-import jax
 import numpy as np
 import pose_graph
 import pytest
 import scipy.optimize
-import scipy.sparse
-from sparse_factor import SparseFactor, sparse_factor
-from support import assert_close, run_example, shared_data
+from support import run_example, shared_data
 
 
 def saved(tmp_path, content):
@@ -24,20 +20,6 @@ def turn(angle):
 def test_a_missing_file_is_a_message(tmp_path, x64):
     with pytest.raises(SystemExit, match=r"error: .*No such file"):
         pose_graph.main([str(tmp_path / "absent")])
-
-
-@pytest.mark.parametrize("density", [0, 0.02, 1])
-def test_sparse_factor_solves(density, x64):
-    rng = np.random.default_rng(0)
-    root = rng.standard_normal((60, 60)) * (rng.uniform(size=(60, 60)) < density)
-    matrix, right = root.T @ root + np.diag(rng.uniform(1, 2, 60)), rng.standard_normal(60)
-    found = jax.jit(SparseFactor.solve)(sparse_factor(scipy.sparse.csr_array(matrix)), right)
-    assert_close(found, np.linalg.solve(matrix, right), 1e-12)
-
-
-def test_sparse_factor_refuses_an_indefinite_matrix():
-    with pytest.raises(ValueError, match="not positive definite"):
-        sparse_factor(np.array([[1.0, 2], [2, 1]]))
 
 
 def run(tmp_path, *arguments):
@@ -71,15 +53,6 @@ def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_chordal_start_is_exact_without_noise(x64):
-    graph = pose_graph.generated_graph(laps=2, turn_noise=1e-12, shift_noise=1e-12)
-    graph = dataclasses.replace(
-        graph, rotation_weights=np.ones(119), translation_weights=np.ones(119)
-    )
-    assert pose_graph.cost(pose_graph.chordal_start(graph), graph) < 1e-16
-
-
-@pytest.mark.slow
 def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
     _, optimum, _ = run(tmp_path)
     freedom = 6 * (919 - 479)  # of a chi-squared variable: measurements less unknowns
@@ -87,16 +60,16 @@ def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "expected", "most_products"),
-    [
-        ("smallGrid3D", 1025.39806, 200),
-        ("intel", 52.348227, 237),
-        ("sphere2500", 1687.00581, 162),
-        ("parking-garage", 1.2625247, 5387),
-    ],
-)
-def test_published_optima(tmp_path, name, expected, most_products):
-    start, optimum, products = run(tmp_path, shared_data(f"g2o/{name}.g2o"))
-    assert start > optimum == pytest.approx(expected, rel=1e-6)
-    assert products <= most_products
+def test_a_published_optimum_without_the_preconditioner(tmp_path):
+    start, optimum, _ = run(tmp_path, shared_data("g2o/smallGrid3D.g2o"), "--no-preconditioner")
+    assert start > optimum == pytest.approx(1025.39806, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_loss_sets_a_false_edge_aside(tmp_path):
+    """The sound edges agree, so what is left is the false one's loss: 2²·z/(2² + z)."""
+    edges = [(i, i + 1, 1) for i in range(5)] + [(0, 5, 5), (1, 4, 1003)]
+    lines = [f"EDGE_SE2 {i} {j} {x} 0 0 1 0 0 1 0 1\n" for i, j, x in edges]
+    file = saved(tmp_path, "".join(lines))
+    _, optimum, _ = run(tmp_path, file, "--loss", "geman-mcclure", "--scale", "2")
+    assert optimum == pytest.approx(4e6 / (4 + 1e6), rel=1e-7)

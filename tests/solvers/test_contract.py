@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from solver_cases import SOLVERS
+import solver_cases
 from support import (
     alternating_precision,
     assert_close,
@@ -25,6 +25,7 @@ from support import (
 
 import riemannjax as rj
 
+SOLVERS = solver_cases.SOLVERS | solver_cases.LEAST_SQUARES_SOLVERS
 N = 12
 A, BASIS = symmetric_with(np.linspace(1, 4, N))
 MINIMIZER, MINIMUM = BASIS[:, 0], 0.5
@@ -38,6 +39,21 @@ def cost(x, a, factor, offset, wall, beyond):
     """A Rayleigh quotient, or `beyond` where the second eigenvector's part is below `wall`."""
     value = factor * (rayleigh(x, a) - offset)
     return jnp.where(x @ BASIS[:, 1].astype(x.dtype) < wall, beyond, value)
+
+
+def residual(x, a, factor, offset, wall, beyond):
+    """Half its squared norm is `cost`, on the sphere and inside the wall."""
+    basis = BASIS.astype(x.dtype)
+    # Rounding must not leave the least eigenvalue below the offset.
+    weights = jnp.round(11 * jnp.diag(basis.T @ a @ basis)) / 11 - 2 * offset
+    inside = jnp.sqrt(factor * weights) * (x @ basis)
+    return jnp.where(x @ basis[:, 1] < wall, beyond, inside)
+
+
+def cost_for(solver, wrap=lambda function: function):
+    if isinstance(solver, rj.LevenbergMarquardt):
+        return rj.sum_of_squares(wrap(residual))
+    return wrap(cost)
 
 
 def lane(x0=START, a=A, factor=1.0, offset=0.0, wall=-2.0, beyond=np.nan, max_steps=2000):
@@ -69,7 +85,14 @@ SOLVABLE = list(LANES)[:8]
 
 def solve(solver, x0, args, max_steps, **options):
     return rj.minimize(
-        cost, SPHERE, x0, args=args, solver=solver, max_steps=max_steps, key=key(), **options
+        cost_for(solver),
+        SPHERE,
+        x0,
+        args=args,
+        solver=solver,
+        max_steps=max_steps,
+        key=key(),
+        **options,
     )
 
 
@@ -130,10 +153,15 @@ def test_plain_calls(solver, dtype):
     """One compilation serves every start, key, tolerance and argument. Counts are true."""
     traces, calls = [], []
 
-    def counted(x, *args):
-        traces.append(None)
-        jax.debug.callback(lambda: calls.append(None))
-        return cost(x, *args)
+    def counting(function):
+        def counted(x, *args):
+            traces.append(None)
+            jax.debug.callback(lambda: calls.append(None))
+            return function(x, *args)
+
+        return counted
+
+    counted = cost_for(solver, counting)
 
     def run(tol, seed=0, **changes):
         x0, args, _ = lane(**changes)

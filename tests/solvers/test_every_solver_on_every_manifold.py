@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import numpy as np
 import pytest
 from manifold_cases import CASES
 from solver_cases import SOLVERS
@@ -95,3 +96,22 @@ def test_certify_and_implicit_derivatives(names, x64):
     # The target moves along the manifold, so the minimizer moves with it.
     assert_close(slope, vectors.dot(velocity, velocity), 1e-8)
     assert certificate.is_minimum and certificate.min_eigenvalue > 0
+
+
+@pytest.mark.parametrize("linear_solver", ["qr", "cg"])
+@pytest.mark.parametrize("index", range(6))
+def test_least_squares_and_its_covariance(index, linear_solver, x64):
+    manifold, embed, _, x0, target, _ = seeking(*in_groups(CASES)[index])
+
+    def residual(x, target):
+        return vectors.subtract(embed(x), target)
+
+    solver = rj.LevenbergMarquardt(linear_solver)
+    solution = rj.least_squares(residual, manifold, x0, args=(target,), solver=solver, tol=1e-9)
+    assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-7)
+    assert solution.stats.steps <= 20
+    if linear_solver == "qr":
+        found = rj.covariance(residual, manifold, x0, args=(target,), variance=1.0)
+        pairs = jax.vmap(jax.vmap(manifold.inner, (None, None, 0)), (None, 0, None))
+        assert_close(jax.jit(pairs)(x0, found.basis, found.basis), np.eye(manifold.dim), 1e-10)
+        assert found.rank == manifold.dim

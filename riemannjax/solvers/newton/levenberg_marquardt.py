@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import Operator, Point, Real, Tangent, static, validate
-from riemannjax.engine import Patience, Solver, State, Step, StepKind, roundoff, setting
+from riemannjax.engine import (
+    Patience,
+    Solver,
+    State,
+    Stats,
+    Step,
+    StepKind,
+    evaluations,
+    roundoff,
+    setting,
+)
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.objective.gauss_newton import Factor, GaussNewton, Linear, units_of
@@ -82,8 +92,8 @@ class LevenbergMarquardt(Solver):
         scales = objective.functions.gauss_newton.origin(objective.manifold, start.x)
         return Memory(damping, jnp.full_like(damping, 2), false, start.x, damping, scales, false)
 
-    def _working_memory(self, objective: Objective, memory: Memory) -> Memory:
-        return _factored(objective, memory)[0]
+    def _working_memory(self, objective: Objective, memory: Memory) -> tuple[Memory, Stats]:
+        return _factored(objective, memory)[0], evaluations(1)
 
     def _stored_memory(self, memory: Memory) -> Memory:
         return memory._replace(factor=None)
@@ -99,6 +109,11 @@ class LevenbergMarquardt(Solver):
             return super()._preconditioner(objective, state)
         model: GaussNewton = objective.functions.gauss_newton
         return model.on_tangents(objective.manifold, state.x, state.memory.factor)
+
+    def _trimmed_probe(self, objective: Objective, state: State, probe: Tangent) -> Tangent:
+        change = roundoff.relative_resolution(state.x) * jnp.sqrt(state.start_scale)
+        limits = change * units_of(state.memory.factor.column_norms)
+        return objective.functions.gauss_newton.clipped(objective.manifold, state.x, probe, limits)
 
     def advance(self, objective: Objective, state: State) -> Step:
         old, hessian = state.iterate, hessian_at(objective, state.iterate)
@@ -121,6 +136,8 @@ class LevenbergMarquardt(Solver):
         renews = ~newton | (plan.inner.products > _STALE_PRODUCTS)
         memory = _with_next_damping(memory, accepted, share, plan.curvature)
         work = model_based.work_of_step(hessian, plan.inner.products, plan.inner.hit_limit)
+        model = objective.functions.gauss_newton
+        work += evaluations(state.memory.renews | (not model.reuses)) + plan.work
         kind = jnp.where(accepted, StepKind.NEWTON, StepKind.REJECTED)
         return Step(trial, memory._replace(newton=newton, renews=renews), work, kind)
 
@@ -134,6 +151,8 @@ class _Plan(NamedTuple):
     #: Whether the step bends too much.
     outruns: Array
     inner: DampedStep
+    #: That of the bend.
+    work: Stats
 
 
 def _planned(
@@ -170,16 +189,16 @@ def _planned(
         exact=~memory.newton & model.exact,
         active=state.running,
     )
-    step, outruns = frame.vector(size * inner.step), jnp.bool_(False)
+    step, outruns, work = frame.vector(size * inner.step), jnp.bool_(False), Stats()
     squared_length = vectors.dot(inner.step, weights * inner.step)
     if model.exact and (bending := model.bending(manifold, old.x, step)) is not None:
         bend = inverse(frame.pairings(bending)) / (-2 * size)
         squared_bend = vectors.dot(bend, weights * bend) / squared_length
-        outruns = squared_bend > _MOST_BEND**2
+        outruns, work = squared_bend > _MOST_BEND**2, Stats(cost_evals=2, grad_evals=1)
         # Where the second derivative is not finite, the step goes straight.
         step = frame.vector(size * (inner.step + jnp.where(squared_bend <= _MOST_BEND**2, bend, 0)))
     promised = (inner.model_value - memory.damping * squared_length / 2) * size * size
-    return _Plan(step, promised, -2 * inner.model_value / squared_length, outruns, inner)
+    return _Plan(step, promised, -2 * inner.model_value / squared_length, outruns, inner, work)
 
 
 def _factored(objective: Objective, memory: Memory) -> tuple[Memory, Linear | None]:
