@@ -1,4 +1,4 @@
-"""`has_aux`, `record` and `stop`."""
+"""`has_aux`, `record`, `stop` and `min_decrease`."""
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,18 @@ def test_each_lane_records_and_stops_by_itself():
     np.testing.assert_array_equal(scaled[:, 0], [24, 12, 6, np.nan, np.nan])
     assert whole.tolist() == [8, 4, 2, -1, -1] and large.tolist() == [1, 1, 0, 0, 0]
     assert "ended STOPPED after 0 steps" in message(runs)
+
+
+def test_min_decrease_stops_each_lane_and_claims_no_convergence():
+    def run(share):
+        return rj.minimize(
+            lambda x: square(x) + 1, rj.Euclidean(1), [8.0], min_decrease=share, **HALVING
+        )
+
+    # The costs are 65, 17, 5, 2, 1.25, 1.0625: they fall by 74%, 71%, 60%, 38% and 15%.
+    runs = jax.vmap(run)(jnp.array([0.8, 0.5, 0.2, 0, -1]))
+    assert names(runs.status) == ["STOPPED"] * 3 + ["CONVERGED", "INVALID_SETTING"]
+    assert runs.stats.steps[:3].tolist() == [1, 4, 5]
 
 
 def test_convergence_outranks_stop():
