@@ -49,7 +49,8 @@ def least_squares(
             before it takes the scale itself, which can lead a poor start past local minima. They
             count in `stats`. The history, `stop` and `max_steps` apply after them.
         fixed: the indices of variables that stay as they are in x0, in the form that `Indexed`
-            takes: `[0]`, or `{"cameras": [0, 1]}` for a `Product`.
+            takes: `[0]`, or `{"cameras": [0, 1]}` for a `Product`. The answer has derivatives
+            with respect to their values.
         solver: `LevenbergMarquardt()` by default. Any other sees the sum alone.
         has_aux: whether the function returns a pair `(residual, aux)`.
         options: any other keyword of `minimize`.
@@ -63,7 +64,8 @@ def least_squares(
     >>> bool(solution.converged), round(float(solution.x[1, 0]), 4)
     (True, 1.0)
     """
-    cost, manifold = checked_problem(residual, manifold, loss, fixed, has_aux)
+    x = x0.x if isinstance(x0, State) else x0
+    cost, manifold = checked_problem(residual, manifold, x, loss, fixed, has_aux)
     options |= {"args": args, "has_aux": has_aux, "solver": solver or LevenbergMarquardt()}
     factors = _checked_stages(cost, stages)
     if not factors or isinstance(x0, State):

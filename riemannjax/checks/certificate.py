@@ -239,6 +239,8 @@ def _first_order_finding(
         optimality.cost_noise(at, response),
         _leniency(x) * roundoff.relative_resolution(x),
     )
+    zero = 100 * optimality.vanishing_length(x)
+    arrives, _ = optimality.vanishes_at_zero(objective, at, 100 * zero, valid)
 
     def negligible(step: Tangent) -> Array:
         shift = manifold.velocity(x, step)
@@ -246,7 +248,7 @@ def _first_order_finding(
         # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
         square = vectors.dot(shift, shift)
         vanishes = jnp.abs(vectors.dot(x, shift) + square) <= square / 100
-        vanishes |= square <= (100 * optimality.vanishing_length(x)) ** 2
+        vanishes |= arrives & (square <= zero**2)
         explained = jnp.where(vanishes, error**2 * response.stiffness, 0)
         explained += error**2 * (at.value_scale + response.energy)
         return noise + jnp.where(vectors.max_abs(excess) <= error, explained, 0)

@@ -10,7 +10,7 @@ from riemannjax._base import Frozen, Point, Real, Tangent, describe, entry_point
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import thin_svd
 from riemannjax.losses import Loss
-from riemannjax.manifolds import Manifold, as_jit_argument, as_point
+from riemannjax.manifolds import Manifold, as_jit_argument, as_point, repaired
 from riemannjax.objective import Objective, prepared
 from riemannjax.objective.gauss_newton import units_of
 from riemannjax.objective.squares import Residual, checked_problem
@@ -30,7 +30,8 @@ class Covariance(Frozen):
         standard_deviations: those of each entry of a tangent vector. They are infinite where the
             data do not determine the entry, and 0 where it is fixed.
         variance: σ², as given or estimated. The estimate is infinite if no residual is to spare.
-        rank: that of J.
+        rank: that of J. If x is far off the manifold, or the residual or J is not finite there, it
+            is 0 and the figures above are NaN.
     """
 
     matrix: Array
@@ -70,7 +71,7 @@ def covariance(
     >>> round(float(found.standard_deviations), 4)
     1.0801
     """
-    cost, manifold = checked_problem(residual, manifold, loss, fixed, has_aux)
+    cost, manifold = checked_problem(residual, manifold, None, loss, fixed, has_aux)
     objective = Objective(cost, manifold, args=args, has_aux=has_aux)
     variance = validate.real("variance", variance, least=0)
     return _covariance(objective, as_jit_argument(manifold, x), variance)
@@ -82,6 +83,7 @@ def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covari
         objective, as_point(objective.manifold, x), packs=False, linear_solver="qr"
     )
     manifold, model = objective.manifold, objective.functions.gauss_newton
+    x, valid = repaired(manifold, x)
     rows, count = model.residual(x), model.origin(manifold, x).size
     if count * max(rows.size, count) > _MOST_IN_JACOBIAN:
         raise ValueError(
@@ -89,7 +91,12 @@ def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covari
         )
 
     columns = model.columns(manifold, x)
-    units = units_of(jnp.sqrt(jnp.sum(columns**2, axis=1)))
+    valid &= vectors.all_finite((rows, columns))
+    # A parameter that cancels out leaves a column of round-off, which scaling would blow up.
+    errors = model.columns(manifold, x, error=4 * vectors.epsilon(x)) - columns
+    norms, noise = jax.vmap(vectors.norm)(columns), jax.vmap(vectors.norm)(errors)
+    real = valid & (norms > 16 * noise)
+    columns, units = jnp.where(real[:, None], columns, 0), units_of(jnp.where(real, norms, 0))
     # Rows of zeros make room for the whole null space.
     scaled = jnp.pad(units[:, None] * columns, [(0, 0), (0, max(count - rows.size, 0))])
     directions, values, _ = thin_svd(scaled)
@@ -98,10 +105,10 @@ def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covari
     if variance is None:
         spare = (rows.size - rank).astype(rows.dtype)
         variance = jnp.where(spare > 0, jnp.sum(rows**2) / spare, jnp.inf)
-    variance = jnp.asarray(variance, rows.dtype)
+    level = jnp.asarray(variance, rows.dtype)
 
     def times_variance(a: Array) -> Array:
-        return jnp.where(a == 0, 0, variance * a)
+        return jnp.where(a == 0, 0, level * a)
 
     steps = directions.T * units[None, :]
     roots = jnp.where(determined, 1 / values, 0)[:, None] * steps
@@ -115,4 +122,8 @@ def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covari
 
     deviations = jax.tree.map(deviation, vectors_of(roots), vectors_of(steps))
     basis = vectors_of(jnp.eye(count, dtype=rows.dtype))
-    return Covariance(times_variance(roots.T @ roots), basis, deviations, variance, rank)
+    matrix, deviations, level = jax.tree.map(
+        lambda a: jnp.where(valid, a, jnp.nan),
+        (times_variance(roots.T @ roots), deviations, level),
+    )
+    return Covariance(matrix, basis, deviations, level, rank)

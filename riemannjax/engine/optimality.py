@@ -8,13 +8,14 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.engine import probing, roundoff
 from riemannjax.engine.probing import Response
-from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.linalg import first_that_holds, vectors, when
 from riemannjax.linalg.decrement import newton_decrement
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective
@@ -49,6 +50,20 @@ class Finding(NamedTuple):
 def vanishing_length(x: object) -> float:
     """The share of its first size at which an x that tends to 0 counts as having arrived."""
     return 1e-12 if vectors.is_single(x) else 1e-20
+
+
+def vanishes_at_zero(
+    objective: Objective, at: Iterate, length: Array | float, active: Array
+) -> tuple[Array, Array]:
+    """Whether the cost is 0 once the entries of x below `length` are; and whether that was tried.
+
+    Such a cost has no round-off to stop at. To its derivatives, a cost that is least at 1e-40 looks
+    the same from 1e-20, however much higher it still is there.
+    """
+    snapped = jax.tree.map(lambda a: jnp.where(jnp.abs(a) <= length, 0, a), at.x)
+    tried = active & (vectors.max_abs(vectors.subtract(at.x, snapped)) > 0)
+    value = when(tried, lambda _: objective.value(snapped), at.value)
+    return ~(jnp.abs(value) > vectors.tiny(value) / vectors.epsilon(value)), tried
 
 
 def cost_noise(at: Iterate, response: Response) -> Array:

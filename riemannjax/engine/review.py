@@ -14,7 +14,7 @@ from riemannjax._base import Tangent
 from riemannjax.engine import optimality, probing, roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.state import State, evaluations, work_of_products
+from riemannjax.engine.state import State, Stats, evaluations, work_of_products
 from riemannjax.linalg import vectors, when
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, hessian_at
@@ -56,9 +56,15 @@ def _look(method: Method, state: State, corrects: Array) -> State:
 
     space = TangentSpace(objective.manifold, at.x)
     noise, zero = optimality.cost_noise(at, response), optimality.vanishing_length(at.x)
+    vanishes, tried = optimality.vanishes_at_zero(
+        subject,
+        at,
+        100 * zero * auto.least_size,
+        examined & (zero * state.start_scale * zero > noise),
+    )
 
     def negligible(step: Tangent) -> Array:
-        arrived = space.norm(step) <= zero * auto.least_size
+        arrived = vanishes & (space.norm(step) <= zero * auto.least_size)
         return noise + jnp.where(arrived, zero * state.start_scale * zero, 0)
 
     hessian = hessian_at(objective, at) if method.uses_hessian else None
@@ -76,7 +82,7 @@ def _look(method: Method, state: State, corrects: Array) -> State:
         active=examined,
     )
     products = finding.products
-    work += evaluations(response.evaluations)
+    work += evaluations(response.evaluations) + Stats(cost_evals=tried)
     work += evaluations(products) if hessian is None else work_of_products(hessian, products)
 
     passed = examined & (finding.doubt == Doubt.NONE)

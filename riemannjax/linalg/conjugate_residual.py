@@ -62,7 +62,8 @@ def conjugate_residual(
         return _Carry(
             solution=vectors.add_scaled(c.solution, length, direction),
             residual=residual,
-            smoothed=space.project(vectors.add_scaled(c.smoothed, -length, smoothed_image)),
+            # Its own recurrence would drift from the residual under a nearly exact preconditioner.
+            smoothed=precondition(residual),
             direction=direction,
             direction_image=direction_image,
             energy=energy,

@@ -20,6 +20,7 @@ _GIVE_VECTORS = {
     *("project", "to_tangent", "gaussian_tangent", "log", "transport", "dual_to_tangent"),
     *("_dual_to_vector", "_from_coordinates", "_inward", "_kept_inside"),
 }
+_LISTS = "A list of lists is one array; a tuple of lists has one for each factor."
 
 
 class Held(Factorwise):
@@ -29,6 +30,8 @@ class Held(Factorwise):
     #: True for each fixed variable along the leading axis; or one True for all.
     fixed: Any
     free_dim: int
+    #: A point that has the fixed values. As they change, `nearest` carries a solution along.
+    anchor: Point | None
 
     @property
     def _factors(self) -> list[Manifold]:
@@ -57,6 +60,8 @@ class Held(Factorwise):
             return jnp.where(fixed, kept, moved)
 
         result = getattr(self.manifold, method)(*arguments)
+        if method == "nearest" and self.anchor is not None:
+            return jax.tree.map(choose, self.manifold.nearest(self.anchor), result)
         if method in ("retract", "exp"):
             return jax.tree.map(choose, arguments[0], result)
         return jax.tree.map(lambda a: choose(0, a), result) if method in _GIVE_VECTORS else result
@@ -113,7 +118,7 @@ def group_number(manifold: Manifold, path: Path, owner: str) -> int:
             return number
     raise ValueError(
         f"{owner} names {name_of(path)}, but the manifold's factors are "
-        f"{', '.join(map(name_of, paths))}. Mirror its tree down to those."
+        f"{', '.join(map(name_of, paths))}. Mirror its tree down to those. {_LISTS}"
     )
 
 
@@ -132,10 +137,15 @@ def variable_count(path: Path, group: Manifold) -> int:
 
 
 def as_indices(owner: str, tree: Any) -> Any:
-    """The tree with an array of integers, or `...`, at each leaf."""
+    """The tree with an array of integers, or `...`, at each leaf.
+
+    As in NumPy's indexing, a list of sequences is one array, and a tuple of them is several.
+    """
 
     def is_numbers(node: Any) -> bool:
         if not isinstance(node, list | tuple | range):
+            return False
+        if isinstance(node, tuple) and not all(isinstance(a, int | np.integer) for a in node):
             return False
         leaves = jax.tree.leaves(node, is_leaf=lambda leaf: leaf is None)
         return all(isinstance(a, int | np.integer | range) for a in leaves)
@@ -143,7 +153,10 @@ def as_indices(owner: str, tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if leaf is ...:
             return leaf
-        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        try:
+            array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        except ValueError as error:
+            raise ValueError(f"{owner} has rows of unlike lengths. {_LISTS}") from error
         if array.dtype.kind not in "iu" and array.size:
             raise TypeError(f"{owner} must hold integers or ..., got {array.dtype}.")
         return array if array.size else np.zeros(array.shape, int)
@@ -180,7 +193,7 @@ def fixed_masks(manifold: Manifold, fixed: Any) -> dict[int, np.ndarray]:
     return masks
 
 
-def holding(manifold: Manifold, masks: dict[int, np.ndarray]) -> Manifold:
+def holding(manifold: Manifold, masks: dict[int, np.ndarray], x: Point | None) -> Manifold:
     """The manifold with the marked variables held where they start."""
     paths = [path for path, _ in groups_of(manifold)]
 
@@ -188,6 +201,7 @@ def holding(manifold: Manifold, masks: dict[int, np.ndarray]) -> Manifold:
         mask = masks.get(paths.index(path))
         if mask is None:
             return group
-        return Held(group, mask, group.dim // mask.size * int(np.sum(~mask)))
+        anchor = None if x is None else part_of(x, path)
+        return Held(group, mask, group.dim // mask.size * int(np.sum(~mask)), anchor)
 
     return _map_groups(hold, manifold) if masks else manifold

@@ -135,7 +135,7 @@ def _term(
     given = [jnp.zeros(copies, "int32") if indices is ... else indices for _, indices in slots]
     # An index that is out of range has already made the cost NaN.
     indices = [
-        jnp.clip(a.astype("int32"), 0, groups[number].count - 1).reshape(copies, -1)
+        lax.collapse(jnp.clip(a.astype("int32"), 0, groups[number].count - 1)[..., None], 1)
         for a, number in zip(given, numbers, strict=True)
     ]
 
@@ -147,11 +147,13 @@ def _term(
         found = call_with(lambda *args: one_copy(term, picked, data, args, has_aux), (), args)
         return reweighted(found[0], loss)
 
-    def first_copy() -> tuple[list[Any], Any]:
+    def all_copies() -> tuple[list[Any], Any]:
         points = [group.stacked(variables.part_of(x, group.path)) for group in groups]
-        return jax.tree.map(lambda a: a[0], (_gathered(numbers, indices, points), term.data))
+        return _gathered(numbers, indices, points), term.data
 
-    return _Term(Traced.of(copy, *jax.eval_shape(first_copy)), numbers, indices, term.data)
+    shapes = jax.eval_shape(all_copies)
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
+    return _Term(Traced.of(copy, *one), numbers, indices, term.data)
 
 
 def _gathered(numbers: tuple[int, ...], indices: list[Array], of_groups: list[Any]) -> list[Any]:

@@ -15,6 +15,10 @@ _NUMPY = (
     "It hands a traced array to NumPy, SciPy or `math`. Write it with jax.numpy, or run it on the "
     "host as it is: rj.from_numpy(cost, euclidean_grad=gradient)."
 )
+_NUMPY_RESIDUAL = (
+    "It hands a traced array to NumPy, SciPy or `math`. Write it with jax.numpy, or call it by "
+    "jax.pure_callback with a jax.custom_jvp."
+)
 _BRANCH = "It branches on a traced value. Use jnp.where or lax.cond."
 _NUMBER = (
     "Python numbers in args are traced, so that a new one does not compile again. Where one is a "
@@ -50,6 +54,8 @@ def explained(name: str, args: Any) -> Iterator[None]:
         raise
     except (TypeError, ValueError, IndexError) as error:
         remedy = _remedy(error)
+        if name == "residual" and remedy == _NUMPY:
+            remedy = _NUMPY_RESIDUAL
         if remedy is not None and any(map(_was_python_number, jax.tree.leaves(args))):
             remedy = f"{remedy} {_NUMBER}".lstrip()
         if not remedy:

@@ -25,7 +25,8 @@ class Indexed(Frozen):
             In copy k, `picked` is the tree `indices` with x[indices[k]] in place of each array.
         indices: integers with the copies on the first axis. They pick from a `Power`, or along the
             first axis of a `Euclidean`. For a `Product`, a tree of them like its own, which may
-            leave out factors. `...` picks a whole factor, which all copies then share.
+            leave out factors. `...` picks a whole factor, which all copies then share. A list of
+            lists is one array; a tuple of lists is a tree.
         data: a tuple of pytrees of arrays with the copies on the first axis.
         loss: acts on the norm of each copy's residual, in place of the solve's loss.
 
@@ -55,6 +56,7 @@ class Indexed(Frozen):
         if not isinstance(data, tuple):
             raise TypeError(f"data must be a tuple, as in data=(a,), got {type(data).__name__}.")
         indices = variables.as_indices("indices", indices)
+        data = tuple(jnp.asarray(part) if _is_list_of_numbers(part) else part for part in data)
         lengths = {
             name + jax.tree_util.keystr(path): np.shape(leaf)[:1]
             for name, tree in (("indices", indices), ("data", data))
@@ -74,6 +76,11 @@ class Indexed(Frozen):
 
     def __call__(self, x: Point, *args: Any) -> Array:
         return over_copies(self, x, args, has_aux=False)[0]
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    numbers = int | float | complex | np.number
+    return isinstance(node, list) and all(isinstance(a, numbers) for a in jax.tree.leaves(node))
 
 
 def checked_loss(loss: Any) -> Loss | None:

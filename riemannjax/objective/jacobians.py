@@ -11,7 +11,6 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, coordinate_count, on_packed, unpack
 from riemannjax.objective import autodiff
 from riemannjax.objective.block_jacobian import Blocks
-from riemannjax.objective.errors import explained
 from riemannjax.objective.functions import Functions
 from riemannjax.objective.gauss_newton import (
     GaussNewton,
@@ -70,8 +69,7 @@ def weighted_residual(functions: Functions, manifold: Manifold, x: Point) -> Tra
     cost = unseal(functions.cost)
 
     def residual(x: Point) -> Array:
-        with explained("residual", functions.args):
-            matrices = as_rows(call_with(cost.arrays, (x,), functions.args)[0])
+        matrices = as_rows(call_with(cost.arrays, (x,), functions.args)[0])
         weighted = map(reweighted, matrices, cost.losses(len(matrices)))
         return jnp.concatenate([rows.ravel() for rows in weighted])
 
@@ -82,19 +80,28 @@ def weighted_residual(functions: Functions, manifold: Manifold, x: Point) -> Tra
 class Dense(GaussNewton):
     """An orthogonal factorization, which does not square the condition number."""
 
-    def columns(self, manifold: Manifold, x: Point) -> Array:
-        """Jᵀ, before the scaling."""
+    def columns(self, manifold: Manifold, x: Point, error: float = 0.0) -> Array:
+        """Jᵀ, before the scaling; or what relative errors of that size in its inputs make of it."""
         frame, origin = self.frame(manifold, x), self.origin(manifold, x)
 
+        def blurred(tree: Any, salt: int) -> Any:
+            if not error:
+                return tree
+            return jax.tree.map(
+                lambda a, e: a + error * e * a, tree, vectors.fixed_noise(tree, salt)
+            )
+
         def pullback(c: Array) -> Array:
-            return self.residual(vectors.add(x, manifold.velocity(x, frame.vector(c))))
+            return self.residual(
+                vectors.add(blurred(x, 1), blurred(manifold.velocity(x, frame.vector(c)), 2))
+            )
 
         wide = jax.eval_shape(pullback, origin).size < origin.size
         return by_either_mode(jax.jacfwd(pullback), jax.jacrev(pullback), origin, wide=wide).T
 
     def at(self, manifold: Manifold, x: Point) -> Linearized:
         columns = finite_part(self.columns(manifold, x))
-        norms = jnp.sqrt(jnp.sum(columns**2, axis=1))
+        norms = jax.vmap(vectors.norm)(columns)
 
         def factored(shift: Array) -> Array:
             roots = jnp.diag(jnp.sqrt(jnp.maximum(shift, (4 * vectors.epsilon(x)) ** 2)))

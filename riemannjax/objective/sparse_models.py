@@ -49,19 +49,21 @@ class _Sparse(GaussNewton):
         scaled = [a * u[:, :, None] * u[:, None, :] for a, u in zip(sums, units, strict=True)]
         return norms, units, scaled
 
-    def _shifted(self, diagonal: list[Array], shift: Array) -> list[Array]:
+    def _shifted(self, diagonal: list[Array], units: list[Array], shift: Array) -> list[Array]:
         """The blocks plus the shift, or plus a bound on their round-off: they must be definite."""
         blocks = self.blocks
         width = max(sum(blocks.groups[end.group].size for end in ends) for ends in blocks.ends)
         ones = [[jnp.ones(len(end.indices), shift.dtype) for end in ends] for ends in blocks.ends]
-        rows = zip(
-            diagonal, _by_variable(blocks.groups, shift), _summed(blocks, ones, 0), strict=True
-        )
+        shifts, counts = _by_variable(blocks.groups, shift), _summed(blocks, ones, 0)
+        rows = zip(diagonal, units, shifts, counts, strict=True)
+        height = max(term.copy.jaxpr.outvars[0].aval.size for term in blocks.terms)  # type: ignore[attr-defined]
 
-        def add(block: Array, own: Array, terms: Array) -> Array:
+        def add(block: Array, unit: Array, own: Array, terms: Array) -> Array:
             # Errors in a sum in float32 mostly cancel, and SciPy's factorization bears the rest.
             least = width * (4 * vectors.epsilon(shift) + (32 + terms) * float(np.finfo(float).eps))
-            return block + jax.vmap(jnp.diag)(jnp.fmax(finite_part(own), least[:, None]))
+            underflow = width * height * terms[:, None] * (vectors.tiny(shift) ** 0.5 * unit) ** 2
+            least = least[:, None] + underflow
+            return block + jax.vmap(jnp.diag)(jnp.fmax(finite_part(own), least))
 
         return [add(*row) for row in rows]
 
@@ -115,7 +117,8 @@ class SparseCholesky(_Sparse):
         ]
 
         def factored(shift: Array) -> Array:
-            upper = [a[:, *np.triu_indices(a.shape[1])] for a in self._shifted(diagonal, shift)]
+            shifted = self._shifted(diagonal, units, shift)
+            upper = [a[:, *np.triu_indices(a.shape[1])] for a in shifted]
             entries = _joined([*upper, *couplings])
             # After an overflow, any definite matrix will do.
             identity = (self.rows == self.columns).astype(entries.dtype)
@@ -135,7 +138,7 @@ class BlockDiagonal(_Sparse):
     def at(self, manifold: Manifold, x: Point) -> Linearized:
         blocks = self.blocks
         jacobians = blocks.jacobians(manifold, x)
-        norms, _, diagonal = self._diagonal(jacobians)
+        norms, of_groups, diagonal = self._diagonal(jacobians)
         units = units_of(norms)
 
         def product(c: Array) -> Array:
@@ -151,7 +154,7 @@ class BlockDiagonal(_Sparse):
             return units * _joined(_summed(blocks, list(map(of_term, blocks.ends, jacobians)), 1))
 
         def factored(shift: Array) -> list[Array]:
-            return [jnp.linalg.inv(own) for own in self._shifted(diagonal, shift)]
+            return [jnp.linalg.inv(own) for own in self._shifted(diagonal, of_groups, shift)]
 
         return Linearized(norms, factored, product)
 

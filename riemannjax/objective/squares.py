@@ -10,7 +10,8 @@ from jax import Array, lax
 from riemannjax._base import Cost, Frozen, Point, Traced, call_with, unseal, validate
 from riemannjax.linalg import any_lane, vectors
 from riemannjax.losses import Loss
-from riemannjax.manifolds import Manifold, variables
+from riemannjax.manifolds import Manifold, as_point, variables
+from riemannjax.objective.errors import explained
 from riemannjax.objective.functions import Functions
 from riemannjax.objective.indexed import (
     Indexed,
@@ -48,10 +49,12 @@ class SumOfSquares(Frozen):
     def arrays(self, x: Point, *args: Any) -> tuple[Any, Any]:
         """The residual as a pytree of arrays, and the aux data."""
         if self.terms:
-            found = [over_copies(term, x, args, self.has_aux) for term in self.terms]
+            with explained("residual", args):
+                found = [over_copies(term, x, args, self.has_aux) for term in self.terms]
             rows, aux = map(list, zip(*found, strict=True))
             return found[0] if isinstance(self.residual, Indexed) else (rows, aux)
-        residual, aux = split_aux(self.residual(x, *args), self.has_aux)
+        with explained("residual", args):
+            residual, aux = split_aux(self.residual(x, *args), self.has_aux)
         if not jax.tree.leaves(residual):
             raise TypeError(f"The residual must hold at least one array, got {residual!r}.")
         return jax.tree.map(lambda leaf: as_residual(leaf, vectors.real_dtype(x)), residual), aux
@@ -77,15 +80,17 @@ def sum_of_squares(residual: Residual, *, loss: Loss | None = None, has_aux: boo
 
 
 def checked_problem(
-    residual: Residual, manifold: Manifold, loss: Loss | None, fixed: Any, has_aux: bool
+    residual: Residual, manifold: Manifold, x: Point, loss: Loss | None, fixed: Any, has_aux: bool
 ) -> tuple[SumOfSquares, Manifold]:
-    """The cost, and the manifold with its fixed variables held, from a user's arguments."""
+    """The cost, and the manifold with its fixed variables held as in x, from a user's arguments."""
     if not isinstance(manifold, Manifold):
         raise TypeError(f"manifold must be a Manifold such as Sphere(3), got {manifold!r}.")
     cost, masks = _checked_cost(residual, loss, has_aux), variables.fixed_masks(manifold, fixed)
     if cost.terms:
         check_indices(cost.terms, manifold, masks)
-    return cost, variables.holding(manifold, masks)
+    # Only a traced point can have a derivative to pass on.
+    anchor = as_point(manifold, x, "x0") if masks and validate.is_traced(x) else None
+    return cost, variables.holding(manifold, masks, anchor)
 
 
 def _checked_cost(residual: Any, loss: Loss | None, has_aux: bool) -> SumOfSquares:

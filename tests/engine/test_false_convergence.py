@@ -172,6 +172,19 @@ def test_the_plateau_of_a_logistic_curve_is_no_fit(dtype):
     assert found.converged.any() and found.value[found.converged].max() < misfit_of_a_constant / 2
 
 
+@with_and_without_the_hessian
+def test_a_variable_that_shrinks_a_long_way_has_not_vanished(solver, dtype):
+    """The cost is least at x = 1/steepness, which is far below where a square would count as 0."""
+    steepness = np.array(by_precision(dtype, 1e17, 1e40), dtype)
+
+    def cost(x):
+        return jnp.sum((steepness * x - 1) ** 2)
+
+    starts = np.linspace(0.5, 1, 20, dtype=dtype)[:, None]
+    found = one_by_one(lambda x: rj.minimize(cost, rj.Euclidean(1), x, solver=solver))(starts)
+    assert found.converged.any() and found.value[found.converged].max() < 1e-10
+
+
 def test_certify_takes_hand_written_derivatives():
     a = np.diag([1.0, 2.0, 4.0])
 

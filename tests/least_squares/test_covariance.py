@@ -37,6 +37,28 @@ def test_what_is_undetermined_is_infinite_and_what_is_fixed_is_zero(dtype):
 
 
 @pytest.mark.slow
+def test_a_parameter_that_cancels_out_is_undetermined(dtype):
+    times = np.linspace(1, 2, 9, dtype=dtype)
+
+    def shares(b):
+        return b[0] * (b[1] * times) / jnp.sum(b[1] * times)
+
+    points = np.random.default_rng(1).uniform(0.5, 2, (50, 2)).astype(dtype)
+    found = jax.vmap(lambda b: rj.covariance(shares, rj.Euclidean(2), b, variance=1))(points)
+    expected = [times.sum() / np.linalg.norm(times), np.inf]
+    np.testing.assert_allclose(found.standard_deviations, [expected] * 50, 1e-4)
+    assert np.all(found.rank == 1)
+
+
+@pytest.mark.slow
+def test_a_bad_point_has_no_covariance():
+    points = np.array([[0.6, 0.8], [5, 1], [-0.6, 0.8]])
+    found = jax.vmap(lambda x: rj.covariance(jnp.sqrt, rj.Sphere(2), x, variance=1))(points)
+    assert found.rank.tolist() == [1, 0, 0]
+    assert np.isnan(found.standard_deviations).tolist() == [[False] * 2, [True] * 2, [True] * 2]
+
+
+@pytest.mark.slow
 def test_a_rotation_under_vmap(dtype):
     """The information on a small turn ω is the inertia tensor, and a turn by θ has length θ√2."""
     points, turns = RNG.normal(size=(8, 3)), Rotation.random(2, 0).as_matrix()

@@ -58,6 +58,19 @@ def test_units_do_not_matter(solver, dtype):
     assert max(steps) <= 25
 
 
+@pytest.mark.slow
+def test_a_growth_curve_from_a_rate_that_is_far_too_high(dtype):
+    """The amplitude first shrinks by up to 80 digits, and the rate's column along with it."""
+    times = np.linspace(0, 100, 30, dtype=dtype)
+
+    def growth(b):
+        return b[0] * jnp.exp(b[1] * times) - 2 * np.exp(0.03 * times)
+
+    for rate in by_precision(dtype, (0.2, 0.35, 0.4), (0.3, 1, 2)):
+        found = rj.least_squares(growth, rj.Euclidean(2), np.array([1, rate], dtype))
+        assert_close(found.raise_if_failed().x, [2, 0.03], by_precision(dtype, 1e-4, 1e-10))
+
+
 def registration(pose, points, targets):
     return points @ pose[0].T + pose[1][None] - targets
 
@@ -222,6 +235,37 @@ def test_derivatives_are_exact_where_gauss_newton_is_not(solver, dtype):
 
 
 @pytest.mark.slow
+def test_derivatives_of_ill_conditioned_regressions(dtype):
+    def first(y, a):
+        return rj.least_squares(lambda x: a @ x - y, rj.Euclidean(6), jnp.zeros(6, dtype)).x[0]
+
+    slope, rng = jax.jit(jax.grad(first)), np.random.default_rng(1)
+    for digits in np.linspace(0, by_precision(dtype, 3, 6), 30):
+        left, right = (np.linalg.qr(rng.normal(size=(rows, 6)))[0] for rows in (40, 6))
+        a = (left * np.logspace(0, -digits, 6) @ right).astype(dtype)
+        y = rng.normal(a @ rng.normal(size=6), 0.01).astype(dtype)
+        expected = np.linalg.pinv(a.astype(float))[0]
+        error = np.linalg.norm(slope(y, a) - expected) / np.linalg.norm(expected)
+        assert error < by_precision(dtype, 1e-3, 1e-7)
+
+
+@pytest.mark.slow
+def test_derivatives_with_respect_to_a_fixed_variable(x64):
+    """The free direction lies halfway between the fixed one and e₀, so it turns half as fast."""
+
+    def angles(angle):
+        x0 = jnp.array([[jnp.cos(angle), jnp.sin(angle)], [0.0, 1.0]])
+        found = rj.least_squares(
+            lambda x: (x[1] - x[0], x[1] - np.eye(2)[0]), rj.Power(rj.Sphere(2), 2), x0, fixed=[0]
+        )
+        return jnp.arctan2(found.x[:, 1], found.x[:, 0]), found.value
+
+    turns, slope = jax.jit(jax.jacrev(angles))(1.0)
+    # The least cost is 2 − 2·cos(angle/2).
+    assert_close((turns, slope), ([1, 0.5], np.sin(0.5)), 1e-9)
+
+
+@pytest.mark.slow
 def test_derivatives_in_unlike_units(x64):
     units, direction = np.array([1e-9, 1e7, 1.0]), RNG.normal(size=25)
 
@@ -314,6 +358,11 @@ def test_bad_arguments(options, error, words):
     arguments = {"residual": decay, "manifold": rj.Euclidean(3), "x0": START, "args": (SAMPLES,)}
     with pytest.raises(error, match=words):
         rj.least_squares(**arguments | options)
+
+
+def test_a_numpy_residual_is_named():
+    with pytest.raises(TypeError, match=r"cannot trace the residual.*jax\.pure_callback"):
+        rj.least_squares(np.exp, rj.Euclidean(3), START)
 
 
 def test_a_plain_cost_is_refused():

@@ -142,6 +142,39 @@ def test_several_terms_on_several_factors(linear_solver, x64):
     assert_close(found.aux[0], best.x[5:9][scale], 1e-6)
 
 
+@pytest.mark.slow
+def test_lists_a_term_without_copies_and_the_derivative_along_a_chain(dtype):
+    links = [[i, i + 1] for i in range(199)]
+    manifold, start = rj.Product((rj.Euclidean(200), rj.Euclidean(2))), np.zeros(202, dtype)
+
+    def link(picked, measured):
+        return rise(picked[0], measured, slack=1) - picked[1]
+
+    def end(rises):
+        terms = [
+            rj.Indexed(link, (links, [0] * 199), (rises,)),
+            rj.Indexed(link, (np.zeros((0, 2), int), []), ([],)),
+        ]
+        x0 = start[:200], start[200:]
+        return rj.least_squares(terms, manifold, x0, fixed=([0], [0, 1])).x[0][-1]
+
+    value, slope = jax.jit(jax.value_and_grad(end))(np.full(199, 0.5, dtype))
+    assert_close((value / 99.5, slope), (1, np.ones(199)), by_precision(dtype, 1e-3, 1e-9))
+
+
+@pytest.mark.slow
+def test_columns_whose_squares_underflow_leave_the_matrix_definite(x64):
+    def peak(x, time):
+        return x[0] + x[1] * jnp.exp(-((time - x[2]) ** 2)) - time
+
+    residual = rj.Indexed(peak, ..., (np.linspace(0, 1, 2000),))
+    for centre in np.arange(19.5, 20, 0.01):
+        options = {"solver": SOLVERS["cholesky"], "max_steps": 30}
+        found = rj.least_squares(residual, rj.Euclidean(3), [0, 1, centre], **options)
+        # The misfit of the constant 0, where it starts.
+        assert found.value <= np.sum(np.linspace(0, 1, 2000) ** 2) / 2 + 1e-9
+
+
 @pytest.mark.parametrize("linear_solver", ["qr", "cg"])
 def test_all_but_the_sparse_factorization_lowers_for_accelerators(linear_solver):
     def solve(x0):

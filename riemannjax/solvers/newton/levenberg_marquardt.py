@@ -31,6 +31,8 @@ _ACCEPTANCE = 1e-3
 _MOST_BEND = 0.375
 # A variable whose column fades keeps its damping for a while, or it would run off for good.
 _SCALE_MEMORY = 0.8
+# The share of its patience after which a solve drops those scales.
+_IDLE = 0.25
 # A factorization costs about as many solves as this, so a step that takes more asks for a new one.
 _STALE_PRODUCTS = 12
 _MOST_PRODUCTS = 1000
@@ -117,7 +119,7 @@ class LevenbergMarquardt(Solver):
 
     def advance(self, objective: Objective, state: State) -> Step:
         old, hessian = state.iterate, hessian_at(objective, state.iterate)
-        memory, product = _renewed(objective, state)
+        memory, product, is_fresh = _renewed(objective, state)
         plan = _planned(objective, state, memory, hessian.apply, product)
         trial, change, new_grad = roundoff.try_step(objective, old, plan.step, state.start_scale)
         share = change / jnp.where(plan.promised < 0, plan.promised, -1)
@@ -136,8 +138,7 @@ class LevenbergMarquardt(Solver):
         renews = ~newton | (plan.inner.products > _STALE_PRODUCTS)
         memory = _with_next_damping(memory, accepted, share, plan.curvature)
         work = model_based.work_of_step(hessian, plan.inner.products, plan.inner.hit_limit)
-        model = objective.functions.gauss_newton
-        work += evaluations(state.memory.renews | (not model.reuses)) + plan.work
+        work += evaluations(is_fresh) + plan.work
         kind = jnp.where(accepted, StepKind.NEWTON, StepKind.REJECTED)
         return Step(trial, memory._replace(newton=newton, renews=renews), work, kind)
 
@@ -211,18 +212,21 @@ def _factored(objective: Objective, memory: Memory) -> tuple[Memory, Linear | No
     return memory._replace(scales=scales, factor=factor), product
 
 
-def _renewed(objective: Objective, state: State) -> tuple[Memory, Linear | None]:
-    """The same for this step, at a new anchor if one is due."""
+def _renewed(objective: Objective, state: State) -> tuple[Memory, Linear | None, Array]:
+    """The same for this step, at a new anchor if one is due; and whether it was."""
     memory: Memory = state.memory
     fades = (state.kind != StepKind.REJECTED) & (state.kind != StepKind.NONE)
+    scales = jnp.where(fades, _SCALE_MEMORY * memory.scales, memory.scales)
+    # Old scales may be all that holds a variable back, so a solve drops them before it stalls.
+    idles = state.progress.idleness > _IDLE
     moved = memory._replace(
-        anchor=state.x,
-        anchor_damping=memory.damping,
-        scales=jnp.where(fades, _SCALE_MEMORY * memory.scales, memory.scales),
+        anchor=state.x, anchor_damping=memory.damping, scales=jnp.where(idles, 0, scales)
     )
     if not objective.functions.gauss_newton.reuses:
-        return _factored(objective, moved)
-    return lax.cond(memory.renews, lambda: _factored(objective, moved), lambda: (memory, None))
+        return *_factored(objective, moved), jnp.bool_(True)
+    due = memory.renews | idles
+    renewed, product = lax.cond(due, lambda: _factored(objective, moved), lambda: (memory, None))
+    return renewed, product, due
 
 
 def _weights(scales: Array, column_norms: Array) -> Array:
