@@ -31,6 +31,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/autodiff_peers.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/many_leaves.py
+	$(BIN)/python benchmarks/registrations.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
