@@ -11,19 +11,25 @@ from scipy.spatial.transform import Rotation
 
 import riemannjax as rj
 
-LANES, POINTS = 10_000, 50
+LANES, POINTS, CHUNK = 10_000, 50, 100
 
 
 def misfit(pose, points, targets):
     return points @ pose[0].T + pose[1] - targets
 
 
-@jax.jit
-@jax.vmap
-def ours(points, targets):
+def register(points, targets):
     start = jnp.eye(3), jnp.zeros(3)
     found = rj.least_squares(misfit, rj.SpecialEuclidean(3), start, args=(points, targets))
     return found.x, found.converged, found.stats.steps
+
+
+in_one_vmap = jax.jit(jax.vmap(register))
+
+
+@jax.jit
+def in_chunks(*clouds):
+    return jax.lax.map(lambda pair: register(*pair), clouds, batch_size=CHUNK)
 
 
 def by_scipy(points, targets, method):
@@ -44,17 +50,18 @@ def main():
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
     points = rng.normal(size=(LANES, POINTS, 3))
-    print("| turns | converged | error | most steps | ours, s | SciPy trf, s | SciPy lm, s |")
-    print("| --- " * 7 + "|")
+    print("| turns | converged | error | most steps | vmap, s | chunks, s | trf, s | lm, s |")
+    print("| --- " * 8 + "|")
     small = Rotation.from_rotvec(rng.normal(0, 0.3, (LANES, 3)))
     for label, turns in {"about 30°": small, "uniform": Rotation.random(LANES, 1)}.items():
         targets = points @ turns.as_matrix().mT + rng.normal(size=(LANES, 1, 3))
         targets += rng.normal(0, 0.05, targets.shape)
-        took, (poses, converged, steps) = measure.seconds(ours, points, targets, least=4)
+        took, (poses, converged, steps) = measure.seconds(in_one_vmap, points, targets, least=4)
         error = max(
             np.abs(a - b).max() for a, b in zip(poses, kabsch(points, targets), strict=True)
         )
         cells = [label, int(converged.sum()), f"{error:.0e}", int(steps.max()), f"{took:.2f}"]
+        cells.append(f"{measure.seconds(in_chunks, points, targets, least=4)[0]:.2f}")
         for method in ("trf", "lm"):
             began = time.perf_counter()
             for pair in zip(points, targets, strict=True):
