@@ -92,15 +92,16 @@ def pose_graph(graph: Any, *, loss: Loss | None = None) -> Problem:
 
 
 def _checked(graph: Any) -> _Edges:
-    if not all(hasattr(graph, name) for name in _Edges._fields):
+    measured = "rotations", "translations", "rotation_weights", "translation_weights"
+    if not all(hasattr(graph, name) for name in ("ends", *measured)):
         raise TypeError(f"pose_graph takes a PoseGraph, as from rj.io.read_g2o, got {graph!r}.")
     ends, _ = data.connected_pairs(graph.ends)
     count = len(ends)
     size = data.real_array("translations", graph.translations, (count, None)).shape[1]
     shapes = (count, size, size), (count, size), (count,), (count,)
-    for name, shape in zip(_Edges._fields[1:], shapes, strict=True):
+    for name, shape in zip(measured, shapes, strict=True):
         data.real_array(name, getattr(graph, name), shape)
-    edges = _Edges(ends, *(np.asarray(getattr(graph, n), float) for n in _Edges._fields[1:]))
+    edges = _Edges(ends, **{name: np.asarray(getattr(graph, name), float) for name in measured})
     if min(edges.rotation_weights.min(), edges.translation_weights.min()) <= 0:
         raise ValueError("rotation_weights and translation_weights must be positive.")
     return edges
