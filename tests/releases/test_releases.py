@@ -23,7 +23,7 @@ import riemannjax as rj
 
 pytestmark = pytest.mark.slow
 
-RELEASES = ["0416fde"]
+RELEASES = ["0416fde", "d5dd385"]
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -44,9 +44,11 @@ def stored(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
     program = f"""
 import sys
-sys.path[:0] = {[str(path) for path in (release, release / "tests", ROOT / "tests")]}
-import riemannjax, manifold_cases, releases.old_program
-assert riemannjax.__file__.startswith(sys.path[0])
+sys.path[:0] = {[str(release), str(ROOT / "tests")]}
+import riemannjax, releases.old_program  # today's program, though the release may have its own
+sys.path.insert(1, {str(release / "tests")!r})
+import manifold_cases
+assert all(module.__file__.startswith(sys.path[0]) for module in (riemannjax, manifold_cases))
 manifolds = {{name: case.build() for name, case in manifold_cases.CASES.items()}}
 releases.old_program.store({str(folder)!r}, manifolds)
 """
