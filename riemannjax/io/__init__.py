@@ -7,5 +7,14 @@ SciPy arrays. A malformed file raises a `ValueError` that names the file and the
 from riemannjax.io.bal import Bundle, read_bal
 from riemannjax.io.g2o import PoseGraph, read_g2o
 from riemannjax.io.gset import read_gset
+from riemannjax.io.sdpa import SemidefiniteProgram, read_sdpa
 
-__all__ = ["Bundle", "PoseGraph", "read_bal", "read_g2o", "read_gset"]
+__all__ = [
+    "Bundle",
+    "PoseGraph",
+    "SemidefiniteProgram",
+    "read_bal",
+    "read_g2o",
+    "read_gset",
+    "read_sdpa",
+]

@@ -21,6 +21,13 @@ import riemannjax as rj
 GSET = b"3 2\n1 2 1\n2 3 -1\n"
 G2O = b"EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\nEDGE_SE2 1 2 3 0 0 1 0 0 1 0 1\n"
 BAL = b"1 1 1\n0 0 50 100\n0 0 0 0 0 0 500 0 0\n1 2 -10\n"
+SDPA = b"1\n1\n2\n1\n0 1 1 2 3\n1 1 1 1 1\n1 1 2 2 1\n"
+
+
+def sdpa_as_lists(path):
+    objective, constraints, right_side, sizes = rj.io.read_sdpa(path)
+    return objective.toarray().tolist(), constraints.toarray().tolist(), right_side.tolist(), sizes
+
 
 each_format = pytest.mark.parametrize(
     ("read", "content"),
@@ -28,8 +35,9 @@ each_format = pytest.mark.parametrize(
         (lambda path: rj.io.read_gset(path).toarray().tolist(), GSET),
         (lambda path: [field.tolist() for field in vars(rj.io.read_g2o(path)).values()], G2O),
         (lambda path: [field.tolist() for field in vars(rj.io.read_bal(path)).values()], BAL),
+        (sdpa_as_lists, SDPA),
     ],
-    ids=["gset", "g2o", "bal"],
+    ids=["gset", "g2o", "bal", "sdpa"],
 )
 each_compression = pytest.mark.parametrize(
     "compress", [gzip.compress, bz2.compress], ids=["gzip", "bzip2"]
