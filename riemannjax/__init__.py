@@ -1,6 +1,6 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import io, losses, old_paths, optim, plot, problems, theory
+from riemannjax import io, losses, old_paths, optim, penalties, plot, problems, theory
 from riemannjax.checks.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -121,6 +121,7 @@ __all__ = [
     "minimize",
     "multistart",
     "optim",
+    "penalties",
     "plot",
     "problems",
     "pullback",

@@ -20,6 +20,10 @@ from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
 
 # A stage only has to reach the basin of the next.
 _STAGE_DECREASE, _STAGE_STEPS = 1e-4, 50
+_FOR_STAGES = (
+    *("has_aux", "solver", "key", "preconditioner"),
+    *("equalities", "inequalities", "bounds", "penalty"),
+)
 
 
 def least_squares(
@@ -71,9 +75,7 @@ def least_squares(
     if not factors or isinstance(x0, State):
         return minimize(cost, manifold, x0, **options)
 
-    shared: dict[str, Any] = {
-        k: options[k] for k in ("has_aux", "solver", "key", "preconditioner") if k in options
-    }
+    shared: dict[str, Any] = {name: options[name] for name in _FOR_STAGES if name in options}
     shared["args"] = args_for(cost, manifold, args)
     x0, work = _through_stages(
         seal((cost, shared)), manifold, as_jit_argument(manifold, x0), factors

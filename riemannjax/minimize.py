@@ -9,12 +9,15 @@ from jax import Array
 from riemannjax._base import Ambient, Cost, Point, Real, Tangent, validate
 from riemannjax.engine import Solver, State
 from riemannjax.engine.driver import Reporting, solve
+from riemannjax.engine.machine import Machine
 from riemannjax.engine.method import Method
 from riemannjax.engine.solution import Solution
 from riemannjax.engine.start import checked_start
 from riemannjax.engine.watch import Watch
 from riemannjax.manifolds import Manifold
 from riemannjax.objective import Objective
+from riemannjax.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
+from riemannjax.solvers.constrained.given import GivenTerms
 from riemannjax.solvers.newton.trust_regions import TrustRegions
 
 
@@ -39,6 +42,10 @@ def minimize(
     record: Callable[..., Any] | None = None,
     stop: Callable[[State], Any] | None = None,
     min_decrease: Real | None = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    penalty: Any = None,
 ) -> Solution:
     """Minimize `cost(x, *args)` over a manifold, in one compiled loop.
 
@@ -50,7 +57,8 @@ def minimize(
     with respect to `args`, values that the cost closes over, and the manifold's parameters.
 
     Args:
-        cost: a smooth JAX function that returns a real scalar. At a kink the solve stalls.
+        cost: a smooth JAX function that returns a real scalar. At a kink the solve stalls, so
+            pass a term such as `abs` as a `penalty`.
         x0: the start. Its precision is that of the solve. If rounding has moved it off the manifold
             it is repaired; if it is far off, the status is `INVALID_START`. Or the `state` of an
             earlier solution, to go on for `max_steps` more steps; its key and `tol` carry over.
@@ -60,8 +68,10 @@ def minimize(
         solver: `TrustRegions()` by default.
         tol: the bound on the Riemannian gradient norm. Without one, the solve converges only
             where a Newton step promises no more decrease than round-off explains, whatever the
-            scale of the cost and the units of each variable.
-        max_steps: the limit on outer steps; `solver.default_max_steps` by default.
+            scale of the cost and the units of each variable. With constraints, `tol` bounds the
+            Lagrangian's gradient norm and the violation.
+        max_steps: the limit on outer steps; `solver.default_max_steps` by default, and five
+            times that with constraints or penalties.
         key: a random key, which randomized solvers need.
         history: whether to record every step. `max_steps` must then be concrete.
         progress: whether to show a bar with the cost and the gradient norm.
@@ -78,6 +88,11 @@ def minimize(
             `State` at the start and after each step.
         min_decrease: end the solve, with the status `STOPPED`, once a step that moves x changes the
             cost by less than this share of it. That shows slow progress, and not a minimum.
+        equalities, inequalities: smooth functions `h(x, *args)` and `g(x, *args)` that return any
+            pytree of arrays, for h = 0 and g <= 0. The start need not meet them. `solver` then
+            takes the steps of an augmented Lagrangian method.
+        bounds: a pair `(lower, upper)`. Each is like x, or broadcasts to it, and may be infinite.
+        penalty: one of `riemannjax.penalties`, or a list of them, to add to the cost.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> a = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
@@ -101,7 +116,10 @@ def minimize(
         preconditioner=preconditioner,
         has_aux=has_aux,
     )
-    limit = solver.default_max_steps if max_steps is None else max_steps
+    method = Method(solver, objective)
+    terms = GivenTerms.checked(equalities, inequalities, bounds, penalty)
+    machine = Machine(method) if terms is None else AugmentedLagrangian(method, terms)
+    limit = machine.default_max_steps if max_steps is None else max_steps
     limit = validate.count("max_steps", limit, least=0)
     validate.choice("history", history, (False, True))
     validate.choice("progress", progress, (False, True))
@@ -110,6 +128,5 @@ def minimize(
     if history or record is not None:
         entries = validate.size("With history=True, max_steps", limit, least=0) + 1
     reporting = Reporting(entries, entries > 0 and jax.debug_nans.value, progress)
-    method = Method(solver, objective)
     start = checked_start(method, x0, key, tol)
-    return solve(method, start, limit, watch, reporting=reporting)
+    return solve(machine, start, limit, watch, reporting=reporting)

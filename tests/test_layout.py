@@ -18,11 +18,12 @@ ORDER = [
     {"multistart", "least_squares"},
     {"minimize"},
     {"optim", "checks"},
-    {"solvers.newton", "solvers.nonconvex", "solvers.convex"},
+    {"solvers.newton", "solvers.nonconvex", "solvers.convex", "solvers.constrained"},
     {"solvers.descent", "solvers"},
     {"engine", "theory"},
     {"objective"},
     {"manifolds"},
+    {"penalties"},
     {"linalg", "losses"},
     {"_base"},
 ]

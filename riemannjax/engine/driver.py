@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import entry_point
-from riemannjax.engine.implicit import aux_with_derivatives, with_derivatives
+from riemannjax.engine.implicit import aux_with_derivatives
 from riemannjax.engine.loop import run
-from riemannjax.engine.method import Method
+from riemannjax.engine.machine import Machine
 from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.solution import Solution, blank_history
 from riemannjax.engine.start import Start
@@ -29,35 +29,36 @@ class Reporting(NamedTuple):
     progress: bool
 
 
-@entry_point(lambda method, start, *_: start.x)
+@entry_point(lambda machine, start, *_: start.x)
 def solve(
-    method: Method, start: Start, max_steps: Array, watch: Watch, *, reporting: Reporting
+    machine: Machine, start: Start, max_steps: Array, watch: Watch, *, reporting: Reporting
 ) -> Solution:
     """Solve with checked arguments."""
-    given = method.objective.functions
-    method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
+    given = machine.method.objective.functions
+    machine, x = machine.prepared(as_point(machine.method.objective.manifold, start.x, "x0"))
+    solver, objective = machine.method
     # The loop is never differentiated: derivatives come from the optimality of its result.
-    frozen, start, x = lax.stop_gradient((method, start, x))
+    frozen, start, x = lax.stop_gradient((machine, start, x))
     frozen = frozen.keeping_linearization(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     if watch.min_decrease is not None:
         max_steps = jnp.where(watch.is_valid, max_steps, -1)
-    state, manifold = start.first_state(frozen, x), frozen.objective.manifold
+    state, manifold = frozen.first_state(start, x), frozen.method.objective.manifold
     watch = watch.traced(manifold, given.args, frozen.at_rest(state))
     history = blank_history(state, watch.record, reporting.entries, reporting.avoids_nan)
-    bar = ProgressBar(type(method.solver).__name__) if reporting.progress else None
+    bar = ProgressBar(type(solver).__name__) if reporting.progress else None
     state, history, stopped = run(frozen, state, max_steps, watch, history, bar)
 
     endings = {Status.INVALID_SETTING: max_steps < 0, Status.STOPPED: stopped}
     status = jnp.where(state.running, first_that_holds(endings, Status.MAX_STEPS), state.status)
-    x, value = with_derivatives(method.has_boundary, method.objective, state.iterate, status)
-    aux, stats = None, state.stats
-    if (of_x := method.objective.functions.aux) is not None:
+    x, value, others, work = machine.answer(state, status)
+    aux, stats = None, state.stats if work is None else state.stats + work
+    if (of_x := objective.functions.aux) is not None:
         aux, stats = aux_with_derivatives(of_x, x), stats + Stats(cost_evals=1)
     x, state = unpack(manifold, (x, state))
     bad_start = (status == Status.NON_FINITE) & (state.stats.steps == 0)
     if (bad_rows := non_finite_rows(given, state.x, bad_start)) is not None:
         stats += Stats(cost_evals=bad_start)
     return Solution(
-        x, value, state.grad_norm, status, state.tol, stats, history, state, aux, bad_rows
+        x, value, state.grad_norm, status, state.tol, stats, history, state, aux, bad_rows, **others
     )

@@ -5,6 +5,7 @@ solved on the tangent space with Hessian products alone. The value's derivative 
 at fixed x, and needs no solve.
 """
 
+import enum
 import functools
 from typing import Any
 
@@ -18,6 +19,7 @@ from riemannjax.engine import sensitivity
 from riemannjax.engine.state import Status
 from riemannjax.linalg import vectors
 from riemannjax.linalg.conjugate_residual import conjugate_residual
+from riemannjax.linalg.minres import minres
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, autodiff, iterate_at, preconditioner_at
 from riemannjax.objective.hessian import hessian_of
@@ -25,22 +27,31 @@ from riemannjax.objective.hessian import hessian_of
 _USABLE = [Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED]
 
 
+class End(enum.Enum):
+    """The kind of point at which a solve ends."""
+
+    MINIMUM = enum.auto()
+    #: Of a Lagrangian, whose Hessian is indefinite.
+    SADDLE = enum.auto()
+    IN_A_BALL = enum.auto()
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    constrained: bool, objective: Objective, end: Iterate, status: Array
+    kind: End, objective: Objective, end: Iterate, status: Array
 ) -> tuple[Point, Array]:
     """The point and value at which a solve ended, as functions of the objective's leaves."""
     return end.x, end.value
 
 
 @full_precision_products()
-def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
-    if constrained:
+def _jvp(kind: End, primals: Any, tangents: Any) -> Any:
+    if kind is End.IN_A_BALL:
         raise NotImplementedError(
             "A solve constrained to a ball has no derivative: its gradient need not vanish."
         )
     objective, end, status = primals
-    x, value = with_derivatives(constrained, *primals)
+    x, value = with_derivatives(kind, *primals)
     manifold = objective.manifold
     manifold_varies = not all(
         isinstance(change, SymbolicZero) for change in jax.tree.leaves(tangents[0].manifold)
@@ -58,7 +69,7 @@ def _jvp(constrained: bool, primals: Any, tangents: Any) -> Any:
     )
     usable = jnp.isin(status, jnp.array(_USABLE, "int32"))
     right = vectors.scale(one, manifold.to_tangent(x, grad_change))
-    step = _solve_hessian(objective, ordinary, x, end, right, usable)
+    step = _solve_hessian(kind, objective, ordinary, x, end, right, usable)
     x_change = vectors.subtract(drift, manifold.velocity(x, step))
     change = x_change, value_change
     return (x, value), vectors.select(usable, change, vectors.zeros_like(change))
@@ -98,6 +109,7 @@ def _has_ordinary_hessian(objective: Objective, x: Point, v: Tangent) -> bool:
 
 
 def _solve_hessian(
+    kind: End,
     objective: Objective,
     ordinary: bool,
     x: Point,
@@ -119,11 +131,13 @@ def _solve_hessian(
         return vectors.subtract(v, manifold.to_tangent(x, v))
 
     def inverse(v: Tangent) -> Tangent:
-        return conjugate_residual(
+        method = functools.partial(
+            conjugate_residual, precondition=lambda v: vectors.scale(softness, precondition(v))
+        )
+        return (minres if kind is End.SADDLE else method)(
             space,
             lambda v: vectors.scale(stiffness, hessian(v)),
-            lambda v: vectors.scale(softness, precondition(v)),
-            v,
+            right=v,
             # Where symmetry makes H singular, its zero eigenvalues are off by about this much.
             uncertainty=10 * stiffness * end.grad_norm / manifold.typical_distance(x),
             max_steps=min(max(10 * space.dim, 20_000), 200_000),

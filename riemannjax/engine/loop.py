@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax.engine import stopping
-from riemannjax.engine.method import Method
+from riemannjax.engine.machine import Machine
 from riemannjax.engine.progress import ProgressBar
-from riemannjax.engine.review import review
 from riemannjax.engine.solution import History, history_entry
 from riemannjax.engine.state import State, Status, only_if
-from riemannjax.engine.stepping import take_step
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, vectors
 from riemannjax.objective import Iterate
@@ -29,7 +27,7 @@ class _Carry(NamedTuple):
 
 
 def run(
-    method: Method,
+    machine: Machine,
     state: State,
     max_steps: Array,
     watch: Watch,
@@ -41,7 +39,7 @@ def run(
     All lanes of a `vmap` pay for an inner loop that any lane runs, so they wait to run theirs
     together. The predicates are unbatched, which spares a masked copy of the history at every step.
     """
-    state = method.at_work(state)
+    state = machine.at_work(state)
     first_step = jnp.asarray(state.stats.steps)
 
     def live(c: _Carry) -> State:
@@ -58,44 +56,49 @@ def run(
 
     def arrive(c: _Carry, state: State) -> _Carry:
         history, best, stopped = c.history, c.best, c.stopped
+        shown = state if history is None and stopped is None else machine.at_rest(state)
         if history is not None:
-            index, entry = state.stats.steps - first_step, history_entry(state, watch.record)
+            index, entry = state.stats.steps - first_step, history_entry(shown, watch.record)
             history = jax.tree.map(lambda a, b: a.at[index].set(b), history, entry)
         if best is not None:
             best = vectors.select(state.value < best.value, state.iterate.linearized(None), best)
         if stopped is not None:
-            stopped |= watch.stops(c.state, method.at_rest(state))
+            before = c.state if watch.min_decrease is None else machine.at_rest(c.state)
+            stopped |= watch.stops(before, shown)
         return _Carry(state, history, best, c.passes, stopped)
 
     def advance(c: _Carry) -> _Carry:
-        steps, long = can_step(c), method.next_step_is_long(c.state)
+        steps, long = can_step(c), machine.next_step_is_long(c.state)
         if long is not False:
             steps &= ~(long & any_lane(steps & ~jnp.asarray(long)))
-        stepped = take_step(method, only_if(c.state, steps))
+        stepped = machine.step(only_if(c.state, steps))
         stepped = stepped._replace(status=jnp.where(steps, stepped.status, c.state.status))
         if bar is not None:
-            bar.update(c.passes, stepped.stats.steps - first_step, max_steps, stepped)
+            bar.update(
+                c.passes, stepped.stats.steps - first_step, max_steps, machine.at_rest(stepped)
+            )
         return arrive(c, stepped)._replace(passes=c.passes + 1)
 
     def steps_on(c: _Carry) -> Array:
         stepping = any_lane(can_step(c))
-        return stepping if c.best is None else stepping & ~any_lane(needs_tolerance(c))
+        return stepping if c.state.auto_tol is None else stepping & ~any_lane(needs_tolerance(c))
 
     def review_and_step(c: _Carry) -> _Carry:
         wanted = needs_tolerance(c) | (live(c).running & ~any_lane(can_step(c)))
-        return lax.while_loop(steps_on, advance, arrive(c, review(method, c.state, wanted)))
+        return lax.while_loop(steps_on, advance, arrive(c, machine.review(c.state, wanted)))
 
     def unfinished(c: _Carry) -> Array:
         return any_lane(can_step(c) | stopping.review_is_due(live(c)))
 
-    best = None if state.auto_tol is None else state.iterate.linearized(None)
+    keeps_best = state.auto_tol is not None and machine.has_one_cost
+    best = state.iterate.linearized(None) if keeps_best else None
     stopped = jnp.bool_(False) if watch.can_stop else None
     first = arrive(_Carry(state, history, best, jnp.int32(0), stopped), state)
     if state.auto_tol is None:
         last = lax.while_loop(steps_on, advance, first)
     else:
         last = lax.while_loop(unfinished, review_and_step, first)
-    state = method.at_rest(last.state)
+    state = machine.at_rest(last.state)
     if last.best is not None:
         state = _at_best(state, last.best)
     if bar is not None:

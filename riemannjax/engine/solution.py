@@ -75,10 +75,13 @@ _REMEDIES = {
     "direction of descent. Check the data. The cost may also be undefined there, or unbounded "
     "below.",
     Status.INVALID_START: "x0 is not on the manifold. Start from manifold.nearest(x0).",
-    Status.INVALID_SETTING: "A traced tol, max_steps, min_decrease or setting of the solver is out "
-    "of range. Pass it as a plain number to learn which.",
+    Status.INVALID_SETTING: "A traced tol, max_steps, min_decrease, bound, weight of a penalty or "
+    "setting of the solver is out of range. Pass it as a plain number to learn which.",
     Status.STOPPED: "Your stop or min_decrease ended it. To go on, pass the solution's state in "
     "place of x0.",
+    Status.INFEASIBLE: "The violation stopped falling, so no point near x meets all the "
+    "constraints. Check their signs (g <= 0), and see which multipliers are the greatest. If they "
+    "are not convex, another start may find a feasible point.",
 }
 
 
@@ -87,7 +90,8 @@ _CAUSES = {
     "cause is a wrong derivative (try check_gradient), a kink or jump in the cost, bad scaling, "
     "or a cost that is unbounded below.",
     Doubt.KINK: "The gradient jumps next to x, so the cost likely has a kink there, as from abs, "
-    "max or a very steep penalty. The solvers need a smooth cost.",
+    "max or a very steep penalty. Keep the cost smooth, and pass such a term as penalty=, or as a "
+    "constraint.",
     Doubt.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
     "may be unbounded below or have no minimum, or x may be on a plateau, as from bad scaling.",
     Doubt.SCALING: "The gradient is small, but a Newton step promises more than round-off. The "
@@ -105,18 +109,47 @@ _BAD_RESIDUAL = (
     "Check its data, and that it is defined at x0. A traced index that is out of range also gives "
     "NaN."
 )
+_BAD_TERM = (
+    "A constraint, a penalty or one of their gradients may be the cause too. The solve can step "
+    "outside the constraints and the bounds, so all functions must be defined a little beyond them."
+)
+_VIOLATION_STALLED = (
+    "The violation is small, but falls no further. The constraints may be noisy or badly scaled, "
+    "or their gradients may be dependent at x. Work in float64, or give a looser tol."
+)
 _CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what certify says."
 
 
-def _advice(status: Status, doubt: Doubt, value: float, grad_norm: float, tol: float) -> str:
+def _advice(
+    status: Status, doubt: Doubt, value: float, grad_norm: float, tol: float, constrained: bool
+) -> str:
     """The likely cause and a remedy."""
+    if constrained and status == Status.NON_FINITE:
+        return f"{_advice(status, doubt, value, grad_norm, tol, False)} {_BAD_TERM}"
+    if constrained and status == Status.STALLED and grad_norm <= tol:
+        return _VIOLATION_STALLED
     if status == Status.NON_FINITE and np.isfinite(value) and not np.isfinite(grad_norm):
         return _BAD_GRADIENT
     if status == Status.STALLED and grad_norm <= tol:
         return _CURVATURE_FAILED
-    if doubt == Doubt.NONE or status == Status.STOPPED:
+    if doubt == Doubt.NONE or status in (Status.STOPPED, Status.INFEASIBLE):
         return _REMEDIES[status]
     return _CAUSES[doubt] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[doubt]}"
+
+
+class Multipliers(Frozen):
+    """Those of the Lagrangian f + λ·h + μ·g, with μ >= 0. Each is `None` if its term is absent.
+
+    Attributes:
+        equalities, inequalities: shaped like the results of those functions.
+        bounds: a pair for lower − x <= 0 and x − upper <= 0, each shaped like x.
+        penalty: the subgradient of the penalty that balances the cost, shaped like `penalized`.
+    """
+
+    equalities: Any = None
+    inequalities: Any = None
+    bounds: Any = None
+    penalty: Any = None
 
 
 class Solution(Frozen):
@@ -125,13 +158,18 @@ class Solution(Frozen):
     Attributes:
         x: the last finite iterate. Without a `tol`, a solve that ends `STALLED` or `NON_FINITE`
             returns the best point that it saw.
-        value, grad_norm: the cost and the norm of the Riemannian gradient at `x`.
+        value, grad_norm: the cost and the norm of the Riemannian gradient at `x`. The value includes
+            any penalties. With those or with constraints, the gradient is the Lagrangian's.
         status: a `Status`, as an integer array.
         tol: the tolerance on `grad_norm` that applied.
         stats: counts of steps and evaluations.
         history: a `History` if one was asked for, else `None`.
         state: the solver's `State`. Pass it to `minimize` in place of x0 to go on.
         aux: with `has_aux`, what the cost returns beside its value at `x`; else `None`.
+        multipliers: with constraints or penalties, their `Multipliers`; else `None`.
+        violation: with those, the greatest violation of a constraint; else `None`.
+        penalized: the argument `of(x)` of the penalty as its prox leaves it, with exact zeros; a
+            list for a list of penalties; else `None`.
     """
 
     x: Point
@@ -145,6 +183,9 @@ class Solution(Frozen):
     aux: Any = None
     #: For each array of a residual, the first row that is not finite at the start; or −1.
     _bad_rows: dict[str, Array] | None = None
+    multipliers: Multipliers | None = None
+    violation: Array | None = None
+    penalized: Any = None
 
     @property
     def converged(self) -> Array:
@@ -176,7 +217,9 @@ class Solution(Frozen):
                 self.stats.inner_limit_hits,
             )
         )
-        advice = _advice(Status(code), doubt, value, grad_norm, tol)
+        advice = _advice(Status(code), doubt, value, grad_norm, tol, self.violation is not None)
+        if self.violation is not None:
+            advice = f"The violation is {np.asarray(self.violation)[lane]:.3g}. {advice}"
         for name, rows in reversed((self._bad_rows or {}).items()):
             if (row := np.asarray(rows)[lane]) >= 0:
                 advice = f"{name}[{row}] is NaN or infinite at the start. {_BAD_RESIDUAL}"
@@ -194,5 +237,6 @@ class Solution(Frozen):
             status=(self.status, Status),
             value=self.value,
             grad_norm=self.grad_norm,
+            **({} if self.violation is None else {"violation": self.violation}),
             **vars(self.stats),
         )

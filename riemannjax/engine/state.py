@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     """Why a solve ended. Results hold it as an integer array, which compares with these names."""
 
     #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left.
-    #: Any test of curvature has passed too.
+    #: Any test of curvature has passed too, and any constraints hold.
     CONVERGED = 0
     #: The limit on steps was reached.
     MAX_STEPS = 1
@@ -31,6 +31,8 @@ class Status(enum.IntEnum):
     RUNNING = 6
     #: The user's `stop` returned true, or a step gained less than `min_decrease`.
     STOPPED = 7
+    #: The violation of the constraints stopped falling. No point near x meets them all.
+    INFEASIBLE = 8
 
 
 class StepKind(enum.IntEnum):

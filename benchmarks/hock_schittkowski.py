@@ -1,0 +1,100 @@
+"""Hock and Schittkowski's constrained problems, as the package sif2jax 0.0.8 has them.
+
+Usage: python benchmarks/hock_schittkowski.py [--float32] [--scaled] [NAME ...], after
+`pip install sif2jax==0.0.8`.
+"""
+
+import argparse
+import collections
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import riemannjax as rj
+
+
+def problems():
+    import sif2jax
+
+    return [
+        problem
+        for problem in sif2jax.constrained_minimisation_problems
+        if re.fullmatch(r"HS\d+", problem.name) and problem.expected_objective_value is not None
+    ]
+
+
+def parts(problem, x):
+    """h = 0 and g <= 0, each as a vector. The package has g >= 0."""
+    equalities, inequalities = (ravel_pytree(part)[0] for part in problem.constraint(x))
+    return equalities, -inequalities
+
+
+def units_for(problem, dtype, spread):
+    """Random factors on the variables, the cost and each constraint, within 10^±spread."""
+    rng = np.random.default_rng(int(problem.name[2:]))
+    shapes = problem.y0.shape, (), *(part.shape for part in parts(problem, problem.y0))
+    widths = 1, 3, 3, 3
+    return [
+        jnp.asarray(10 ** rng.uniform(-w * spread, w * spread, shape), dtype)
+        for w, shape in zip(widths, shapes, strict=True)
+    ]
+
+
+def solver_of(problem, **options):
+    """From the units to the solution."""
+
+    def solve(of_x, of_cost, of_equalities, of_inequalities):
+        bounds = problem.bounds and tuple(side / of_x for side in problem.bounds)
+        return rj.minimize(
+            lambda x: of_cost * problem.objective(of_x * x, problem.args),
+            rj.Euclidean(len(of_x)),
+            jnp.asarray(problem.y0, of_x.dtype) / of_x,
+            equalities=lambda x: of_equalities * parts(problem, of_x * x)[0],
+            inequalities=lambda x: of_inequalities * parts(problem, of_x * x)[1],
+            bounds=bounds,
+            **options,
+        )
+
+    return jax.jit(solve)
+
+
+def errors(problem, x):
+    """The violation, and the value's excess over the expected one, relative to that or to 1."""
+    equalities, inequalities = parts(problem, x)
+    lower, upper = problem.bounds or (x, x)
+    violation = np.concatenate([abs(equalities), inequalities, lower - x, x - upper, [0]]).max()
+    expected = float(problem.expected_objective_value)
+    return violation, (float(problem.objective(x, problem.args)) - expected) / max(1, abs(expected))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--float32", action="store_true", help="judged at 1e-3")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", not options.float32)
+    dtype, limits = ("float32", (1e-3, 1e-3)) if options.float32 else ("float64", (1e-6, 1e-5))
+    counts = collections.Counter()
+    for problem in problems():
+        if options.names and problem.name not in options.names:
+            continue
+        solve, row = solver_of(problem), f"{problem.name:6}"
+        for label, spread in {"as published": 0, "in random units": 2}.items():
+            units = units_for(problem, dtype, spread)
+            solution = solve(*units)
+            violation, excess = errors(problem, units[0] * solution.x)
+            met = violation <= limits[0] and excess <= limits[1]
+            outcome = rj.Status(int(solution.status)).name + ("" if met else ", missed")
+            counts[label, outcome] += 1
+            row += f" | {outcome:18} {solution.stats.steps:4} steps {violation:7.0e} {excess:7.0e}"
+        print(row, flush=True)
+        jax.clear_caches()
+    for (label, outcome), count in sorted(counts.items()):
+        print(f"{label}: {count} {outcome}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Constraints and penalties, by an augmented Lagrangian around any smooth solver."""

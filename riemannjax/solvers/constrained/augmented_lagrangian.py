@@ -1,0 +1,205 @@
+"""The augmented Lagrangian method for f(x) + h(c(x)), around any smooth solver.
+
+After Liu and Boumal, "Simple algorithms for optimization on Riemannian manifolds with constraints",
+and Zhou, Bao, Ding and Zhu, "A semismooth Newton based augmented Lagrangian method for nonsmooth
+optimization on matrix manifolds".
+
+One step is one step of the smooth solver. At work, the state is that of the subproblem, with the
+schedule beside the solver's memory. At rest, its value is that of the problem itself.
+"""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Point
+from riemannjax.engine import State, Status, evaluations, stopping
+from riemannjax.engine.machine import Answer, Machine
+from riemannjax.engine.method import Method
+from riemannjax.engine.optimality import Doubt
+from riemannjax.engine.review import review
+from riemannjax.engine.start import Resumed, Start
+from riemannjax.engine.stepping import take_step
+from riemannjax.linalg import vectors, when
+from riemannjax.manifolds import pack
+from riemannjax.solvers.constrained import schedule
+from riemannjax.solvers.constrained.answer import answer
+from riemannjax.solvers.constrained.schedule import Ending, Schedule
+from riemannjax.solvers.constrained.subproblem import augmented
+
+
+class Memory(NamedTuple):
+    of_solver: Any
+    plan: Schedule
+    #: The subproblem's value, in a state at rest.
+    smoothed_value: Array
+
+
+class AugmentedLagrangian(Machine):
+    #: `GivenTerms`, and `Terms` once prepared.
+    terms: Any
+
+    has_one_cost: ClassVar[bool] = False
+
+    @property
+    def default_max_steps(self) -> int:
+        return 5 * super().default_max_steps
+
+    def prepared(self, x: Point) -> tuple[Self, Point]:
+        solver, given = self.method
+        if self.method.has_boundary:
+            raise ValueError(f"{solver!r} keeps x in a ball, and takes no further constraints.")
+        if getattr(solver, "linear_solver", None) == "cholesky":
+            raise ValueError('linear_solver="cholesky" takes no constraints or penalties.')
+        machine, x = super().prepared(x)
+        terms = self.terms.traced(machine.method.objective.manifold, given.functions.args, x)
+        return machine._replace(terms=terms), x
+
+    def keeping_linearization(self, x: Point) -> Self:
+        """None is kept: it would hold the multipliers, which change."""
+        return self
+
+    def first_state(self, start: Start, x: Point) -> State:
+        if isinstance(start, Resumed):
+            state = self._resumed(start, x)
+        else:
+            state = start.first_state(self.method, x)
+            plan = self._first_plan(state.x, jnp.zeros(self.terms.outer.size, state.value.dtype))
+            state = _unreviewed(state._replace(status=_reopened(state.status)))
+            state = _wrapped(state, plan)
+        return state._replace(
+            status=jnp.where(self.terms.valid, state.status, jnp.int32(Status.INVALID_SETTING))
+        )
+
+    def at_work(self, state: State) -> State:
+        method, inner = self._subproblem(state)
+        return _wrapped(method.at_work(inner), state.memory.plan)
+
+    def at_rest(self, state: State) -> State:
+        plan, (method, inner) = state.memory.plan, self._subproblem(state)
+        c = self.terms.inner(state.x)
+        p, _ = self.terms.outer.shifted(c, plan.multipliers, plan.weights)
+        value = self.method.objective.value(state.x) + self.terms.outer.value(c, p)
+        state = _wrapped(method.at_rest(inner), plan)
+        return state._replace(iterate=state.iterate._replace(value=value))
+
+    def next_step_is_long(self, state: State) -> Array | bool:
+        method, inner = self._subproblem(state)
+        return method.next_step_is_long(inner)
+
+    def step(self, state: State) -> State:
+        plan = state.memory.plan
+        c = self.terms.inner(state.x)
+        gaps = c - self.terms.outer.shifted(c, plan.multipliers, plan.weights)[0]
+        end = schedule.ending(self.method.objective, state, plan, gaps)
+        renews = state.running & end.holds
+        state = when(renews, lambda state: self._renewed(state, end), state)
+
+        plan, (method, inner) = state.memory.plan, self._subproblem(state)
+        # The solver need not work for more accuracy than the subproblem asks for. And a first step
+        # must answer the new multipliers, however little they have changed.
+        loose = schedule.loose_tolerance(plan, jnp.where(renews, plan.gaps, gaps))
+        tol = jnp.where(renews, loose, jnp.maximum(loose, inner.tol))
+        stepped = take_step(method, inner._replace(tol=tol))
+        stepped = stepped._replace(tol=inner.tol, status=inner.status)
+        return _with_outcome(state, stopping.judge(stepped, method.solver.tests_curvature))
+
+    def review(self, state: State, wanted: Array) -> State:
+        return _with_outcome(state, review(*self._subproblem(state), wanted))
+
+    def answer(self, state: State, status: Array) -> Answer:
+        return answer(self.method.objective, self.terms, state, state.memory.plan, status)
+
+    def _first_plan(self, x: Point, multipliers: Array) -> Schedule:
+        patience = max(self.method.solver.default_max_steps // 20, 20)
+        return schedule.first_schedule(x, multipliers, patience)
+
+    def _method_for(self, plan: Schedule) -> Method:
+        solver, objective = self.method
+        return Method(solver, augmented(objective, self.terms, plan.multipliers, plan.weights))
+
+    def _subproblem(self, state: State) -> tuple[Method, State]:
+        return self._method_for(state.memory.plan), state._replace(memory=state.memory.of_solver)
+
+    def _renewed(self, state: State, end: Ending) -> State:
+        """The state at the start of the next subproblem, or else with the solve's verdict."""
+        objective, old = self.method.objective, state.memory.plan
+        status, plan, work = schedule.renewal(objective, self.terms, state, old, end)
+        method, inner = self._method_for(plan), state._replace(memory=state.memory.of_solver)
+        at, memory = method.started_anew(inner, method.objective.evaluate(plan.anchor))
+        status = jnp.where((status == Status.RUNNING) & ~at.finite, Status.NON_FINITE, status)
+        # Terms of this size cancel in the subproblem's value.
+        scale = at.value_scale + vectors.dot(abs(plan.multipliers), plan.scales.sizes)
+        inner = inner._replace(
+            iterate=at,
+            memory=memory,
+            verified=jnp.bool_(False),
+            start_scale=jnp.maximum(state.start_scale, scale),
+            progress=stopping.fresh_progress(at),
+        )
+        if state.auto_tol is not None:
+            auto = stopping.fresh_auto_tolerance(at)._replace(least_size=plan.least_size)
+            inner = inner._replace(auto_tol=auto, tol=jnp.zeros_like(state.tol))
+            unbounded = jnp.where(end.ran_off, -Doubt.NO_MINIMUM, state.auto_tol.measured_at)
+            state = state._replace(auto_tol=state.auto_tol._replace(measured_at=unbounded))
+        renewed = _wrapped(inner, plan._replace(first_grad_norm=at.grad_norm))
+        state = vectors.select(status == Status.RUNNING, renewed, state)
+        return state._replace(
+            status=status.astype("int32"), stats=state.stats + work + evaluations(1)
+        )
+
+    def _resumed(self, start: Resumed, x: Point) -> State:
+        """A solve whose data have changed starts anew, but from the multipliers that it had."""
+        stored, size = start.state, self.terms.outer.size
+        if not (isinstance(stored.memory, Memory) and stored.memory.plan.weights.shape == (size,)):
+            raise ValueError(
+                "This state was not made with these constraints and penalties. Pass those that "
+                "made it, or start afresh from state.x."
+            )
+        plan = stored.memory.plan
+        plan = plan._replace(anchor=pack(self.method.objective.manifold, plan.anchor))
+        at = stored.iterate._replace(value=stored.memory.smoothed_value)
+        inner = stored._replace(iterate=at, memory=stored.memory.of_solver)
+        inner = start._replace(state=inner).first_state(self._method_for(plan), x)
+
+        anew = (inner.value != at.value) | (inner.grad_norm != at.grad_norm)
+        anew |= ~stored.running & (inner.status != stored.status)
+        anew |= stored.status == Status.CONVERGED
+        trusted = stored.running | (stored.status == Status.CONVERGED)
+        fresh = self._first_plan(inner.x, jnp.where(trusted, plan.multipliers, 0))
+        fresh = fresh._replace(weights=plan.weights, least_size=plan.least_size)
+        status = jnp.where(anew | stored.running, _reopened(inner.status), inner.status)
+        # Under a new `tol`, the old outcome says nothing.
+        if start.tol is not None:
+            holds = (inner.tol == stored.tol) & (stored.auto_tol is None)
+            plan = plan._replace(outcome=jnp.where(holds, plan.outcome, jnp.int32(Status.RUNNING)))
+        inner = vectors.select(anew, _unreviewed(inner), inner)._replace(status=status)
+        return _wrapped(inner, vectors.select(anew, fresh, plan))
+
+
+def _wrapped(inner: State, plan: Schedule) -> State:
+    return inner._replace(memory=Memory(inner.memory, plan, inner.value))
+
+
+def _reopened(status: Array) -> Array:
+    """A verdict on a smooth cost is none on the whole problem."""
+    ended = (status == Status.CONVERGED) | (status == Status.STALLED)
+    return jnp.where(ended, jnp.int32(Status.RUNNING), status)
+
+
+def _unreviewed(state: State) -> State:
+    """The state with no review due, as before the first subproblem."""
+    if state.auto_tol is None:
+        return state
+    return state._replace(
+        auto_tol=state.auto_tol._replace(measured_at=state.grad_norm), tol=state.grad_norm
+    )
+
+
+def _with_outcome(state: State, inner: State) -> State:
+    """The state after work on its subproblem. Where that has ended, the solve runs on."""
+    ended, plan = state.running & ~inner.running, state.memory.plan
+    plan = plan._replace(outcome=jnp.where(ended, inner.status, plan.outcome))
+    progress = inner.progress._replace(idleness=jnp.where(ended, 0, inner.progress.idleness))
+    return _wrapped(inner._replace(status=state.status, progress=progress), plan)

@@ -1,0 +1,67 @@
+"""When c(x) is as close to its prox as the precision allows, or as a given `tol` asks."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax._base import Point
+from riemannjax.engine import State, Stats, roundoff
+from riemannjax.linalg import vectors
+from riemannjax.objective import Objective
+from riemannjax.objective.gradient import raised
+from riemannjax.solvers.constrained.scales import Scales
+from riemannjax.solvers.constrained.terms import Terms
+
+#: What `costs_nothing` takes.
+WORK = Stats(cost_evals=4)
+
+
+def resolution(x: Point, scales: Scales, least_size: Array) -> Array:
+    """For each entry of c, the change that the default rule's error in x makes.
+
+    A relative error of a vanishing x is no error at all, so there is an absolute part too. It is
+    small both in x and in c, whose units may differ by any factor.
+    """
+    absolute = least_size * jnp.minimum(scales.rates, 1)
+    return roundoff.relative_resolution(x) * (scales.sizes + absolute)
+
+
+def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
+    """For each entry, the greatest |c − p| of a solution."""
+    resolved = resolution(state.x, scales, least_size)
+    if state.auto_tol is not None:
+        return resolved
+    # Closing the gap must not change the gradient by more than `tol` either.
+    return jnp.minimum(
+        state.tol, jnp.maximum(state.tol * scales.rates / scales.stiffness, resolved)
+    )
+
+
+def costs_nothing(
+    objective: Objective, terms: Terms, state: State, scales: Scales, p: Array, slopes: Array
+) -> Array:
+    """Whether the gaps that only the absolute part excuses can be closed at no cost.
+
+    They cannot if a variable is tiny in earnest, and not just 0 with noise on it.
+    """
+    manifold, x, error = objective.manifold, state.x, roundoff.relative_resolution(state.x)
+    c, pull_back = jax.vjp(terms.inner, x)
+    gaps = jnp.where(abs(c - p) > error * scales.sizes, c - p, 0)
+    step = raised(manifold, x, vectors.conjugate(pull_back(gaps / scales.rates / scales.rates)[0]))
+    closed = vectors.subtract(x, manifold.velocity(x, step))
+    blurred = jax.tree.map(lambda a, e: a + error * e * a, x, vectors.fixed_noise(x, 1))
+    snapped = jax.tree.map(lambda a: jnp.where(abs(a) <= error, 0, a), x)
+
+    def evaluate(y: Point) -> tuple[Array, Array]:
+        c = terms.inner(y)
+        inside = jnp.all(terms.outer.violations(c, p) <= error * scales.sizes)
+        return objective.value(y) + terms.outer.value(c, p), inside
+
+    points = jax.tree.map(lambda *four: jnp.stack(four), x, closed, blurred, snapped)
+    (value, *others), inside = lax.map(evaluate, points)
+    to_close, to_blur, to_snap = (abs(other - value) for other in others)
+    noise = error * (abs(value) + vectors.dot(abs(slopes), scales.sizes)) + 4 * to_blur
+    # A least value of 0, at entries that are 0, has no relative accuracy.
+    vanishes = inside[3] & (abs(others[2]) <= to_snap)
+    noise += jnp.where(vanishes, vectors.epsilon(x) * state.start_scale, 0)
+    return jnp.maximum(to_close, abs(vectors.dot(slopes, gaps))) <= noise

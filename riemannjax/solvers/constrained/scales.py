@@ -1,0 +1,95 @@
+"""The sizes of the cost and of each constraint near a point, from which the weights follow."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax._base import Ambient, Point
+from riemannjax.engine import Stats, evaluations
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import Manifold, TangentSpace
+from riemannjax.objective import Objective, autodiff, iterate_at
+from riemannjax.objective.gauss_newton import finite_part
+from riemannjax.solvers.constrained.terms import Terms
+
+# They give each gradient's norm to about a quarter.
+_PROBES = 8
+#: What `measure` takes.
+WORK: Stats = evaluations(2)
+
+
+class Scales(NamedTuple):
+    #: The length over which things change.
+    reach: Array
+    #: The curvature that the constraints must outweigh.
+    stiffness: Array
+    #: For each entry of c, its change for a unit step in its steepest direction.
+    rates: Array
+    #: For each entry of c, its change for relative errors in x, over their size.
+    sizes: Array
+
+
+def measure(objective: Objective, terms: Terms, x: Point, slopes: Array) -> tuple[Scales, Point]:
+    """The scales at x, given multipliers; and a point next to x at which the cost is finite."""
+    manifold, c = objective.manifold, terms.inner(x)
+    reach = jnp.asarray(manifold.typical_distance(x), c.dtype)
+    rates, sizes = _rates(manifold, terms, x, c, reach)
+
+    length = vectors.epsilon(x) ** 0.5 * reach
+    step = _noise(manifold, x, 0)
+    step = vectors.scale(length * vectors.reciprocal(manifold.norm(x, step)), step)
+    points = jax.tree.map(lambda *pair: jnp.stack(pair), x, manifold.retract(x, step))
+    both = lax.map(lambda point: iterate_at(objective, point), points)
+    here, there = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+    change = manifold.to_tangent(x, vectors.subtract(there.grad, here.grad))
+    curvature = finite_part(manifold.norm(x, change) / length)
+    # A penalty pulls on x as the cost does, and may be all that there is to minimize.
+    pull = vectors.norm((slopes * rates)[terms.outer.constraint_count :])
+    stiffness = curvature + (here.grad_norm + pull) / reach
+    stiffness = jnp.where(stiffness > vectors.tiny(x) ** 0.5, stiffness, 1)
+    return Scales(reach, stiffness, rates, sizes), vectors.select(there.finite, there.x, x)
+
+
+def _noise(manifold: Manifold, x: Point, index: Array | int) -> Any:
+    """A tangent vector whose coordinates have random signs and sizes near 1."""
+    pattern = vectors.fixed_noise(manifold.zero_tangent(x), 15_485_863 * index + 3)
+    return TangentSpace(manifold, x).unwhiten(pattern)
+
+
+def _rates(
+    manifold: Manifold, terms: Terms, x: Point, c: Array, reach: Array
+) -> tuple[Array, Array]:
+    """The Hessian of c²/2 is ∇c∇cᵀ + c∇²c. Its second part gives a scale where ∇c vanishes."""
+    along = _derivatives(terms.inner, x, reach)
+
+    def probe(index: Array, found: Any) -> Any:
+        first, second = along(manifold.velocity(x, _noise(manifold, x, index)))
+        errors = vectors.fixed_noise(x, 15_485_863 * index + 5)
+        relative, _ = along(jax.tree.map(lambda a, e: e * jnp.abs(a).astype(a.dtype), x, errors))
+        rate = jnp.hypot(finite_part(first), finite_part(jnp.sqrt(abs(c)) * jnp.sqrt(abs(second))))
+        return jnp.hypot(found[0], rate), jnp.hypot(found[1], finite_part(relative))
+
+    sums = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(c), jnp.zeros_like(c)))
+    rates, sizes = (a / _PROBES**0.5 for a in sums)
+    rates = terms.outer.pooled(rates, lambda a: vectors.norm(a) / a.size**0.5)
+    flat = ~(rates > vectors.tiny(x) ** 0.4)
+    return jnp.where(flat, jnp.where(c == 0, 1, abs(c)) / reach, rates), sizes + abs(c)
+
+
+def _derivatives(
+    function: Callable[[Point], Array], x: Point, reach: Array
+) -> Callable[[Ambient], tuple[Array, Array]]:
+    """The first two along a line, by forward mode if JAX allows that."""
+
+    def exact(v: Ambient) -> tuple[Array, Array]:
+        return jax.jvp(lambda y: jax.jvp(function, (y,), (v,))[1], (x,), (v,))
+
+    def by_differences(v: Ambient) -> tuple[Array, Array]:
+        step = vectors.epsilon(x) ** 0.25 * reach / vectors.norm(v)
+        ahead, behind = (function(vectors.add_scaled(x, s * step, v)) for s in (1, -1))
+        return (ahead - behind) / (2 * step), (ahead + behind - 2 * function(x)) / step**2
+
+    return autodiff.runnable(exact, x) or by_differences
