@@ -11,6 +11,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import riemannjax as rj
@@ -70,6 +71,34 @@ def errors(problem, x):
     return violation, (float(problem.objective(x, problem.args)) - expected) / max(1, abs(expected))
 
 
+def gain_nearby(problem, x):
+    """What SciPy's SLSQP gains from x within a relative 1e-2, which would show a false verdict."""
+    x = np.asarray(x, float)
+    width = 1e-2 * abs(x) + 1e-4
+    lower, upper = problem.bounds or (-np.inf, np.inf)
+    lower, upper = np.maximum(lower, x - width), np.minimum(upper, x + width)
+
+    def at(function):
+        return jax.jit(lambda s: function(x + width * s)), jax.jit(
+            jax.jacfwd(lambda s: function(x + width * s))
+        )
+
+    value = float(problem.objective(x, problem.args))
+    cost, slope = at(lambda y: problem.objective(y, problem.args) / max(1, abs(value)))
+    kinds = {"eq": lambda y: parts(problem, y)[0], "ineq": lambda y: -parts(problem, y)[1]}
+    constraints = [
+        dict(zip(("type", "fun", "jac"), (kind, *at(function)), strict=True))
+        for kind, function in kinds.items()
+        if function(x).size
+    ]
+    limits = scipy.optimize.Bounds((lower - x) / width, (upper - x) / width)
+    found = scipy.optimize.minimize(
+        cost, 0 * x, jac=slope, method="SLSQP", bounds=limits, constraints=constraints, tol=1e-12
+    )
+    (violation, after), (_, before) = errors(problem, x + width * found.x), errors(problem, x)
+    return before - after if violation <= 1e-6 else 0.0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*")
@@ -88,8 +117,12 @@ def main():
             violation, excess = errors(problem, units[0] * solution.x)
             met = violation <= limits[0] and excess <= limits[1]
             outcome = rj.Status(int(solution.status)).name + ("" if met else ", missed")
+            if solution.converged and not met:
+                with jax.enable_x64():
+                    falls = gain_nearby(problem, units[0] * solution.x) > limits[1]
+                outcome += ", not a minimum" if falls else ", local minimum"
             counts[label, outcome] += 1
-            row += f" | {outcome:18} {solution.stats.steps:4} steps {violation:7.0e} {excess:7.0e}"
+            row += f" | {outcome:32} {solution.stats.steps:4} steps {violation:7.0e} {excess:7.0e}"
         print(row, flush=True)
         jax.clear_caches()
     for (label, outcome), count in sorted(counts.items()):

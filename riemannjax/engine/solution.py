@@ -158,8 +158,8 @@ class Solution(Frozen):
     Attributes:
         x: the last finite iterate. Without a `tol`, a solve that ends `STALLED` or `NON_FINITE`
             returns the best point that it saw.
-        value, grad_norm: the cost and the norm of the Riemannian gradient at `x`. The value includes
-            any penalties. With those or with constraints, the gradient is the Lagrangian's.
+        value, grad_norm: the cost and the norm of the Riemannian gradient at `x`. The value
+            includes any penalties. With those or with constraints, it is the Lagrangian's gradient.
         status: a `Status`, as an integer array.
         tol: the tolerance on `grad_norm` that applied.
         stats: counts of steps and evaluations.

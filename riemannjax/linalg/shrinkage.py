@@ -31,7 +31,7 @@ def _decomposed(a: Array, threshold: Array) -> tuple[Array, Array, Array, Array,
 
 @jax.custom_jvp
 def shrunk(a: Array, threshold: Array) -> Array:
-    """Each matrix in the last two axes, with its singular values lowered by `threshold`, or to 0."""
+    """Each matrix in the last two axes, with singular values lowered by `threshold`, or to 0."""
     return _decomposed(a, threshold)[0]
 
 

@@ -46,15 +46,15 @@ def answer(
     objective: Objective, terms: Terms, state: State, plan: Schedule, status: Array
 ) -> Answer:
     """From the last state, at rest. The objective and the terms carry the derivatives."""
-    outer, (_, stiffness, rates, _) = terms.outer, plan.scales
+    outer, scales = terms.outer, plan.scales
     frozen = lax.stop_gradient(terms)
     c = frozen.inner(state.x)
     p, slopes = frozen.outer.shifted(c, plan.multipliers, plan.weights)
     violation = vectors.max_abs(frozen.outer.violations(c, p))
 
     # Any weights have the same critical point. With these, all blocks of the Hessian are alike.
-    units = stiffness / rates
-    weights, space = units / rates, Euclidean(max(outer.size, 1))
+    units = (scales.stiffness + vectors.norm(slopes * scales.rates) / scales.reach) / scales.rates
+    weights, space = units / scales.rates, Euclidean(max(outer.size, 1))
     functions = objective.functions
     own: Any = {name: f for name, f in _OF_FIRST.items() if getattr(functions, name) is not None}
     lifted = Objective(manifold=Product((objective.manifold, space)), args=(objective,), **own)

@@ -25,6 +25,7 @@ from riemannjax.linalg import vectors, when
 from riemannjax.manifolds import pack
 from riemannjax.solvers.constrained import schedule
 from riemannjax.solvers.constrained.answer import answer
+from riemannjax.solvers.constrained.renewal import renewal
 from riemannjax.solvers.constrained.schedule import Ending, Schedule
 from riemannjax.solvers.constrained.subproblem import augmented
 
@@ -91,8 +92,9 @@ class AugmentedLagrangian(Machine):
     def step(self, state: State) -> State:
         plan = state.memory.plan
         c = self.terms.inner(state.x)
-        gaps = c - self.terms.outer.shifted(c, plan.multipliers, plan.weights)[0]
-        end = schedule.ending(self.method.objective, state, plan, gaps)
+        p, _ = self.terms.outer.shifted(c, plan.multipliers, plan.weights)
+        gaps, violations = c - p, self.terms.outer.violations(c, p)
+        end = schedule.ending(self.method.objective.manifold, state, plan, gaps, violations)
         renews = state.running & end.holds
         state = when(renews, lambda state: self._renewed(state, end), state)
 
@@ -125,9 +127,9 @@ class AugmentedLagrangian(Machine):
     def _renewed(self, state: State, end: Ending) -> State:
         """The state at the start of the next subproblem, or else with the solve's verdict."""
         objective, old = self.method.objective, state.memory.plan
-        status, plan, work = schedule.renewal(objective, self.terms, state, old, end)
+        status, plan, start, work = renewal(objective, self.terms, state, old, end)
         method, inner = self._method_for(plan), state._replace(memory=state.memory.of_solver)
-        at, memory = method.started_anew(inner, method.objective.evaluate(plan.anchor))
+        at, memory = method.started_anew(inner, method.objective.evaluate(start))
         status = jnp.where((status == Status.RUNNING) & ~at.finite, Status.NON_FINITE, status)
         # Terms of this size cancel in the subproblem's value.
         scale = at.value_scale + vectors.dot(abs(plan.multipliers), plan.scales.sizes)
@@ -141,7 +143,9 @@ class AugmentedLagrangian(Machine):
         if state.auto_tol is not None:
             auto = stopping.fresh_auto_tolerance(at)._replace(least_size=plan.least_size)
             inner = inner._replace(auto_tol=auto, tol=jnp.zeros_like(state.tol))
-            unbounded = jnp.where(end.ran_off, -Doubt.NO_MINIMUM, state.auto_tol.measured_at)
+            unbounded = jnp.where(
+                end.ran_off | end.outgrown, -Doubt.NO_MINIMUM, state.auto_tol.measured_at
+            )
             state = state._replace(auto_tol=state.auto_tol._replace(measured_at=unbounded))
         renewed = _wrapped(inner, plan._replace(first_grad_norm=at.grad_norm))
         state = vectors.select(status == Status.RUNNING, renewed, state)
@@ -158,7 +162,7 @@ class AugmentedLagrangian(Machine):
                 "made it, or start afresh from state.x."
             )
         plan = stored.memory.plan
-        plan = plan._replace(anchor=pack(self.method.objective.manifold, plan.anchor))
+        plan = plan._replace(refuge=pack(self.method.objective.manifold, plan.refuge))
         at = stored.iterate._replace(value=stored.memory.smoothed_value)
         inner = stored._replace(iterate=at, memory=stored.memory.of_solver)
         inner = start._replace(state=inner).first_state(self._method_for(plan), x)

@@ -19,11 +19,9 @@ WORK = Stats(cost_evals=4)
 def resolution(x: Point, scales: Scales, least_size: Array) -> Array:
     """For each entry of c, the change that the default rule's error in x makes.
 
-    A relative error of a vanishing x is no error at all, so there is an absolute part too. It is
-    small both in x and in c, whose units may differ by any factor.
+    A relative error of a vanishing x is no error at all, so there is an absolute part too.
     """
-    absolute = least_size * jnp.minimum(scales.rates, 1)
-    return roundoff.relative_resolution(x) * (scales.sizes + absolute)
+    return roundoff.relative_resolution(x) * (scales.sizes + least_size * scales.floors)
 
 
 def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
@@ -35,6 +33,13 @@ def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
     return jnp.minimum(
         state.tol, jnp.maximum(state.tol * scales.rates / scales.stiffness, resolved)
     )
+
+
+def small_gaps(state: State, scales: Scales, least_size: Array) -> Array:
+    """Those that are allowed, or that no weight could close as they are round-off."""
+    ulps = 4 * vectors.epsilon(state.x) / roundoff.relative_resolution(state.x)
+    rounding = ulps * resolution(state.x, scales, least_size)
+    return jnp.maximum(allowed_gaps(state, scales, least_size), rounding)
 
 
 def costs_nothing(

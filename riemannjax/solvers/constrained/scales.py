@@ -13,7 +13,7 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, TangentSpace
 from riemannjax.objective import Objective, autodiff, iterate_at
 from riemannjax.objective.gauss_newton import finite_part
-from riemannjax.solvers.constrained.terms import Terms
+from riemannjax.solvers.constrained.terms import Outer, Terms
 
 # They give each gradient's norm to about a quarter.
 _PROBES = 8
@@ -24,16 +24,21 @@ WORK: Stats = evaluations(2)
 class Scales(NamedTuple):
     #: The length over which things change.
     reach: Array
-    #: The curvature that the constraints must outweigh.
+    #: The curvature of the cost, or its slope over the reach.
     stiffness: Array
+    #: For each entry of c, the curvature that its weight should first give.
+    firmness: Array
     #: For each entry of c, its change for a unit step in its steepest direction.
     rates: Array
     #: For each entry of c, its change for relative errors in x, over their size.
     sizes: Array
+    #: The same for errors in entries of x that vanish. For a constraint these are small both in x
+    #: and in c, whose units may differ by any factor. A penalty's entries share one unit.
+    floors: Array
 
 
-def measure(objective: Objective, terms: Terms, x: Point, slopes: Array) -> tuple[Scales, Point]:
-    """The scales at x, given multipliers; and a point next to x at which the cost is finite."""
+def measure(objective: Objective, terms: Terms, x: Point) -> tuple[Scales, Point]:
+    """The scales at x, and a point next to x at which the cost is finite."""
     manifold, c = objective.manifold, terms.inner(x)
     reach = jnp.asarray(manifold.typical_distance(x), c.dtype)
     rates, sizes = _rates(manifold, terms, x, c, reach)
@@ -46,11 +51,27 @@ def measure(objective: Objective, terms: Terms, x: Point, slopes: Array) -> tupl
     here, there = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
     change = manifold.to_tangent(x, vectors.subtract(there.grad, here.grad))
     curvature = finite_part(manifold.norm(x, change) / length)
-    # A penalty pulls on x as the cost does, and may be all that there is to minimize.
-    pull = vectors.norm((slopes * rates)[terms.outer.constraint_count :])
-    stiffness = curvature + (here.grad_norm + pull) / reach
+    stiffness = curvature + here.grad_norm / reach
     stiffness = jnp.where(stiffness > vectors.tiny(x) ** 0.5, stiffness, 1)
-    return Scales(reach, stiffness, rates, sizes), vectors.select(there.finite, there.x, x)
+    firmness = _firmness(
+        terms.outer, c, rates * reach / max(manifold.dim, 1) ** 0.5, stiffness / rates / rates
+    )
+    shared = jnp.where(terms.outer.is_penalty, terms.outer.pooled(sizes, _root_mean_square), 0)
+    floors = jnp.minimum(rates, 1) + shared
+    found = Scales(reach, stiffness, firmness * rates * rates, rates, sizes, floors)
+    return found, vectors.select(there.finite, there.x, x)
+
+
+def _firmness(outer: Outer, c: Array, spread: Array, weights: Array) -> Array:
+    """A penalty's slope is bounded. A higher weight would round its kinks off over less than the
+    spread of c, and Newton's method would then find them one at a time."""
+    _, slopes = outer.split(c + spread * vectors.fixed_noise(c, 7), weights)
+    needed = outer.pooled(slopes / spread, _root_mean_square)
+    return jnp.where(outer.is_penalty & (needed > 0), jnp.minimum(weights, needed), weights)
+
+
+def _root_mean_square(a: Array) -> Array:
+    return vectors.norm(a) / a.size**0.5
 
 
 def _noise(manifold: Manifold, x: Point, index: Array | int) -> Any:
@@ -74,7 +95,7 @@ def _rates(
 
     sums = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(c), jnp.zeros_like(c)))
     rates, sizes = (a / _PROBES**0.5 for a in sums)
-    rates = terms.outer.pooled(rates, lambda a: vectors.norm(a) / a.size**0.5)
+    rates = terms.outer.pooled(rates, _root_mean_square)
     flat = ~(rates > vectors.tiny(x) ** 0.4)
     return jnp.where(flat, jnp.where(c == 0, 1, abs(c)) / reach, rates), sizes + abs(c)
 

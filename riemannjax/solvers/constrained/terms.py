@@ -35,6 +35,10 @@ class Outer(Frozen):
     def constraint_count(self) -> int:
         return self.sizes[0] + self.sizes[1]
 
+    @property
+    def is_penalty(self) -> Array:
+        return jnp.arange(self.size) >= self.constraint_count
+
     def parts(self, entries: Array) -> list[Array]:
         return jnp.split(entries, list(itertools.accumulate(self.sizes[:-1])))
 

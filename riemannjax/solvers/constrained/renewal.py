@@ -1,0 +1,77 @@
+"""Between two subproblems: the verdict on the solve, or else the next multipliers and weights."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Point
+from riemannjax.engine import State, Stats, Status, roundoff
+from riemannjax.linalg import first_that_holds, vectors, when
+from riemannjax.objective import Objective
+from riemannjax.solvers.constrained import feasibility, scales
+from riemannjax.solvers.constrained.schedule import Ending, Schedule, adapted
+from riemannjax.solvers.constrained.terms import Terms
+
+
+class Renewal(NamedTuple):
+    #: `RUNNING`, or the verdict.
+    status: Array
+    #: The next subproblem, and its start.
+    plan: Schedule
+    start: Point
+    work: Stats
+
+
+def renewal(
+    objective: Objective, terms: Terms, state: State, old: Schedule, end: Ending
+) -> Renewal:
+    """Judge the subproblem that has ended, and plan the next."""
+    outer, x = terms.outer, vectors.select(end.retreats, old.refuge, state.x)
+    c = terms.inner(x)
+    p, slopes = outer.shifted(c, old.multipliers, old.weights)
+    gaps, violations = c - p, outer.violations(c, p)
+    found, beside = scales.measure(objective, terms, x)
+    size = jnp.maximum(old.least_size, jnp.minimum(vectors.max_abs(x), 1))
+
+    allowed = feasibility.allowed_gaps(state, found, old.leniency * size)
+    closed = end.solved & (old.outcome == Status.CONVERGED) & jnp.all(abs(gaps) <= allowed)
+    converged, work = closed, Stats() + scales.WORK
+    if state.auto_tol is not None:
+
+        def confirm(_: Any) -> tuple[Array, Stats]:
+            free = feasibility.costs_nothing(objective, terms, state, found, p, slopes)
+            return free, work + feasibility.WORK
+
+        converged, work = when(closed, confirm, (closed, work))
+    leniency = jnp.where(closed & ~converged, old.leniency / 10, old.leniency)
+
+    small = feasibility.small_gaps(state, found, leniency * size)
+    plan = old._replace(scales=found, small_gaps=small, least_size=size, leniency=leniency)
+    plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step)
+    noise = feasibility.resolution(x, found, size) / roundoff.relative_resolution(x) ** 0.5
+    violated, failed = jnp.any(violations > noise), plan.setbacks >= 1
+    verdicts = {
+        Status.CONVERGED: converged,
+        Status.INFEASIBLE: plan.is_hopeless & violated,
+        Status.NON_FINITE: failed & (old.outcome == Status.NON_FINITE),
+        Status.STALLED: plan.is_hopeless | failed,
+    }
+
+    safest = end.fresh | (plan.distance(violations) <= plan.distance(old.least_violations))
+    multipliers = jnp.where(end.finished, slopes, jnp.where(end.trapped, 0, old.multipliers))
+    plan = plan._replace(
+        multipliers=multipliers,
+        weights=plan.boosts * (found.firmness / found.rates / found.rates),
+        # Only gaps at the minimizers of subproblems show whether the method makes progress.
+        gaps=jnp.where(
+            end.finished, gaps, jnp.where(end.fresh | end.retreats, violations, old.gaps)
+        ),
+        first_step=jnp.int32(state.stats.steps),
+        outcome=jnp.int32(Status.RUNNING),
+        refuge=vectors.select(safest, x, old.refuge),
+        least_violations=jnp.where(safest, violations, old.least_violations),
+    )
+    # x may be at a saddle of the violation, such as the centre of a sphere that it should lie on.
+    start = vectors.select(violated & (plan.idle > 0), beside, x)
+    return Renewal(first_that_holds(verdicts, Status.RUNNING), plan, start, work)
