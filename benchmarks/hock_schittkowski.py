@@ -120,7 +120,7 @@ def main():
             if solution.converged and not met:
                 with jax.enable_x64():
                     falls = gain_nearby(problem, units[0] * solution.x) > limits[1]
-                outcome += ", not a minimum" if falls else ", local minimum"
+                outcome += ", SLSQP goes on" if falls else ", SLSQP stays"
             counts[label, outcome] += 1
             row += f" | {outcome:32} {solution.stats.steps:4} steps {violation:7.0e} {excess:7.0e}"
         print(row, flush=True)

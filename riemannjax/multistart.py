@@ -24,13 +24,15 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, point_shapes
 from riemannjax.minimize import minimize
 from riemannjax.objective.sparse_args import args_for
+from riemannjax.solvers.constrained.given import GivenTerms
 
 
 class Multistart(Frozen):
     """The result of `multistart`.
 
     Attributes:
-        best: the `Solution` of least cost among those whose point is valid and finite.
+        best: the `Solution` of least cost among those whose point is valid and finite. With
+            constraints it must be feasible too; if none is, the least violation wins.
         index: which run that was.
         values, statuses: the final cost and the `Status` of every run.
     """
@@ -104,6 +106,8 @@ def multistart(
         options["args"] = args_for(cost, manifold, options["args"])
     validate.real("tol", options.get("tol"), least=0)
     validate.real("min_decrease", options.get("min_decrease"), least=0)
+    # The checks that need values, which are traced from here on.
+    GivenTerms.checked(None, None, options.get("bounds"), None)
     validate.count("max_steps", options.get("max_steps"), least=0)
     return _multistart(
         seal((cost, options)),
@@ -116,6 +120,33 @@ def multistart(
         fixed=fixed,
         spread=spread,
     )
+
+
+def _rank(solution: Solution) -> Array:
+    unusable = jnp.array([Status.INVALID_START, Status.INVALID_SETTING], "int32")
+    usable = jnp.isfinite(solution.value) & ~jnp.isin(solution.status, unusable)
+    return jnp.where(usable, solution.value, jnp.inf)
+
+
+def _infeasibility(solution: Solution) -> Array:
+    """It counts before the cost, which is lower outside the constraints."""
+    assert solution.violation is not None
+    violation = jnp.where(solution.converged, 0, solution.violation)
+    return jnp.where(jnp.isfinite(_rank(solution) + violation), violation, jnp.inf)
+
+
+def _best_lane(solutions: Solution) -> Array:
+    if solutions.violation is None:
+        return jnp.argmin(_rank(solutions))
+    return jnp.lexsort((_rank(solutions), _infeasibility(solutions)))[0]
+
+
+def _is_better(new: Solution, old: Solution) -> Array:
+    lower = _rank(new) < _rank(old)
+    if new.violation is None:
+        return lower
+    now, before = _infeasibility(new), _infeasibility(old)
+    return (now < before) | ((now == before) & lower)
 
 
 @weak_jit
@@ -142,22 +173,15 @@ def _multistart(
             start = jax.tree.map(lambda leaf: leaf[index], x0)
         return minimize(cost, manifold, start, key=solver_key, **options, **dict(fixed))
 
-    def rank(solution: Solution) -> Array:
-        unusable = (Status.INVALID_START, Status.INVALID_SETTING)
-        usable = jnp.isfinite(solution.value) & ~jnp.isin(
-            solution.status, jnp.array(unusable, "int32")
-        )
-        return jnp.where(usable, solution.value, jnp.inf)
-
     def shard(column: Array) -> Array:
         even = spread is not None and len(column) % spread.num_devices == 0
         return lax.with_sharding_constraint(column, spread) if even else column
 
     def solve_chunk(carry: Any, indices: Array) -> Any:
         solutions = jax.vmap(solve)(shard(indices))
-        lane = jnp.argmin(rank(solutions))
+        lane = _best_lane(solutions)
         winner = jax.tree.map(lambda leaf: leaf[lane], (solutions, indices))
-        better = (carry[1] < 0) | (rank(winner[0]) < rank(carry[0]))
+        better = (carry[1] < 0) | _is_better(winner[0], carry[0])
         return vectors.select(better, winner, carry), (solutions.value, solutions.status)
 
     # The last chunk is filled up with repeats of the last run, so that all have one shape.

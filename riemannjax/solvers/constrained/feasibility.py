@@ -9,7 +9,7 @@ from riemannjax.engine import State, Stats, roundoff
 from riemannjax.linalg import vectors
 from riemannjax.objective import Objective
 from riemannjax.objective.gradient import raised
-from riemannjax.solvers.constrained.scales import Scales
+from riemannjax.solvers.constrained.scales import Scales, units
 from riemannjax.solvers.constrained.terms import Terms
 
 #: What `costs_nothing` takes.
@@ -36,10 +36,13 @@ def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
 
 
 def small_gaps(state: State, scales: Scales, least_size: Array) -> Array:
-    """Those that are allowed, or that no weight could close as they are round-off."""
+    """The gaps to aim for. No weight could close those that are round-off."""
+    aim = allowed_gaps(state, scales, least_size)
+    if state.auto_tol is not None and not vectors.is_single(state.x):
+        # A gap changes the cost to first order. The rest of the allowance is for a noisy c.
+        aim /= 1000
     ulps = 4 * vectors.epsilon(state.x) / roundoff.relative_resolution(state.x)
-    rounding = ulps * resolution(state.x, scales, least_size)
-    return jnp.maximum(allowed_gaps(state, scales, least_size), rounding)
+    return jnp.maximum(aim, ulps * resolution(state.x, scales, least_size))
 
 
 def costs_nothing(
@@ -53,7 +56,8 @@ def costs_nothing(
     c, pull_back = jax.vjp(terms.inner, x)
     gaps = jnp.where(abs(c - p) > error * scales.sizes, c - p, 0)
     step = raised(manifold, x, vectors.conjugate(pull_back(gaps / scales.rates / scales.rates)[0]))
-    closed = vectors.subtract(x, manifold.velocity(x, step))
+    shortened = units(manifold, terms, x)
+    closed = vectors.subtract(x, manifold.velocity(x, shortened(shortened(step))))
     blurred = jax.tree.map(lambda a, e: a + error * e * a, x, vectors.fixed_noise(x, 1))
     snapped = jax.tree.map(lambda a: jnp.where(abs(a) <= error, 0, a), x)
 

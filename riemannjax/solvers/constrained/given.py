@@ -21,7 +21,7 @@ from riemannjax._base import (
 )
 from riemannjax.engine.solution import Multipliers
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold, on_packed, unpack
+from riemannjax.manifolds import Manifold, on_packed, pack, unpack
 from riemannjax.objective.errors import explained
 from riemannjax.objective.functions import shaped_like
 from riemannjax.solvers.constrained.terms import Outer, Terms
@@ -96,7 +96,10 @@ class GivenTerms(Frozen):
         )
         inner = on_packed(manifold, Traced.of(lambda x: layout.flat(trees(x)), like), x)
         valid = jnp.all(jnp.array([_in_order(*limits), *map(penalties.is_valid, each)]))
-        return Terms(inner, outer, Traced.of(named, vector), valid)
+        extents = None
+        if limits and all(side is not None for side in limits):
+            extents = pack(manifold, jax.tree.map(lambda a, b: jnp.maximum(-a, b), *limits))
+        return Terms(inner, outer, Traced.of(named, vector), valid, extents)
 
 
 class _Layout:

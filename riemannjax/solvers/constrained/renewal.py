@@ -31,11 +31,17 @@ def renewal(
     c = terms.inner(x)
     p, slopes = outer.shifted(c, old.multipliers, old.weights)
     gaps, violations = c - p, outer.violations(c, p)
-    found, beside = scales.measure(objective, terms, x)
+    found, beside = scales.measure(
+        objective, terms, x, jnp.where(end.fresh, 0, old.scales.stiffness)
+    )
     size = jnp.maximum(old.least_size, jnp.minimum(vectors.max_abs(x), 1))
 
-    allowed = feasibility.allowed_gaps(state, found, old.leniency * size)
-    closed = end.solved & (old.outcome == Status.CONVERGED) & jnp.all(abs(gaps) <= allowed)
+    small = feasibility.small_gaps(state, found, old.leniency * size)
+    plan = old._replace(scales=found, small_gaps=small, least_size=size)
+    plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step)
+
+    closed = jnp.all(abs(gaps) <= feasibility.allowed_gaps(state, found, old.leniency * size))
+    closed &= end.solved & (old.outcome == Status.CONVERGED)
     converged, work = closed, Stats() + scales.WORK
     if state.auto_tol is not None:
 
@@ -43,12 +49,10 @@ def renewal(
             free = feasibility.costs_nothing(objective, terms, state, found, p, slopes)
             return free, work + feasibility.WORK
 
+        closed &= (plan.distance(gaps) == 0) | (plan.idle > 1)
         converged, work = when(closed, confirm, (closed, work))
-    leniency = jnp.where(closed & ~converged, old.leniency / 10, old.leniency)
+        plan = plan._replace(leniency=jnp.where(closed, old.leniency / 10, old.leniency))
 
-    small = feasibility.small_gaps(state, found, leniency * size)
-    plan = old._replace(scales=found, small_gaps=small, least_size=size, leniency=leniency)
-    plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step)
     noise = feasibility.resolution(x, found, size) / roundoff.relative_resolution(x) ** 0.5
     violated, failed = jnp.any(violations > noise), plan.setbacks >= 1
     verdicts = {
@@ -58,7 +62,9 @@ def renewal(
         Status.STALLED: plan.is_hopeless | failed,
     }
 
-    safest = end.fresh | (plan.distance(violations) <= plan.distance(old.least_violations))
+    safest = end.fresh | (
+        end.finished & (plan.distance(violations) <= plan.distance(old.least_violations))
+    )
     multipliers = jnp.where(end.finished, slopes, jnp.where(end.trapped, 0, old.multipliers))
     plan = plan._replace(
         multipliers=multipliers,
@@ -72,6 +78,6 @@ def renewal(
         refuge=vectors.select(safest, x, old.refuge),
         least_violations=jnp.where(safest, violations, old.least_violations),
     )
-    # x may be at a saddle of the violation, such as the centre of a sphere that it should lie on.
-    start = vectors.select(violated & (plan.idle > 0), beside, x)
+    # Symmetry can hold x at a saddle, such as the centre of a sphere that it should lie on.
+    start = vectors.select(end.fresh | (violated & (plan.idle > 0)), beside, x)
     return Renewal(first_that_holds(verdicts, Status.RUNNING), plan, start, work)

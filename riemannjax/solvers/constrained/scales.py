@@ -1,5 +1,6 @@
 """The sizes of the cost and of each constraint near a point, from which the weights follow."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Ambient, Point
+from riemannjax._base import Ambient, Operator, Point, Real, Tangent
 from riemannjax.engine import Stats, evaluations
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, TangentSpace
-from riemannjax.objective import Objective, autodiff, iterate_at
+from riemannjax.objective import Iterate, Objective, autodiff, iterate_at
 from riemannjax.objective.gauss_newton import finite_part
 from riemannjax.solvers.constrained.terms import Outer, Terms
 
 # They give each gradient's norm to about a quarter.
 _PROBES = 8
+_MOST_CHANGE = 30
 #: What `measure` takes.
-WORK: Stats = evaluations(2)
+WORK: Stats = evaluations(3)
 
 
 class Scales(NamedTuple):
@@ -37,29 +39,57 @@ class Scales(NamedTuple):
     floors: Array
 
 
-def measure(objective: Objective, terms: Terms, x: Point) -> tuple[Scales, Point]:
-    """The scales at x, and a point next to x at which the cost is finite."""
+def units(manifold: Manifold, terms: Terms, x: Point) -> Operator:
+    """Shortens a tangent vector in the variables whose bounds show them to be small."""
+    if terms.extents is None:
+        return lambda v: v
+    reach = jnp.asarray(manifold.typical_distance(x), vectors.real_dtype(x))
+    sizes = jax.tree.map(lambda a: jnp.where(a > 0, jnp.minimum(a, reach), reach), terms.extents)
+    shares = vectors.scale(1 / vectors.max_abs(sizes), sizes)
+    return lambda v: manifold.project(
+        x, jax.tree.map(jnp.multiply, shares, manifold.velocity(x, v))
+    )
+
+
+def measure(
+    objective: Objective, terms: Terms, x: Point, last: Array | None = None
+) -> tuple[Scales, Point]:
+    """The scales at x in those `units`, and a point next to x at which all is finite.
+
+    `last` is the stiffness at an earlier point, or 0.
+    """
     manifold, c = objective.manifold, terms.inner(x)
     reach = jnp.asarray(manifold.typical_distance(x), c.dtype)
     rates, sizes = _rates(manifold, terms, x, c, reach)
 
     length = vectors.epsilon(x) ** 0.5 * reach
-    step = _noise(manifold, x, 0)
-    step = vectors.scale(length * vectors.reciprocal(manifold.norm(x, step)), step)
-    points = jax.tree.map(lambda *pair: jnp.stack(pair), x, manifold.retract(x, step))
-    both = lax.map(lambda point: iterate_at(objective, point), points)
-    here, there = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+    step, shortened = _noise(manifold, x, 0), units(manifold, terms, x)
+    step = shortened(vectors.scale(length * vectors.reciprocal(manifold.norm(x, step)), step))
+    least = jnp.where((size := vectors.max_abs(x)) > 0, jnp.minimum(size, 1), 1)
+    nudge = manifold.project(x, _blur(x, 0, vectors.epsilon(x) ** (2 / 3), least))
+
+    def evaluate(v: Tangent) -> tuple[Iterate, Array]:
+        at = iterate_at(objective, manifold.retract(x, v))
+        return at, at.finite & vectors.all_finite(terms.inner(at.x))
+
+    steps = jax.tree.map(lambda *three: jnp.stack(three), manifold.zero_tangent(x), step, nudge)
+    three, finite = lax.map(evaluate, steps)
+    here, there, beside = (jax.tree.map(operator.itemgetter(i), three) for i in range(3))
     change = manifold.to_tangent(x, vectors.subtract(there.grad, here.grad))
-    curvature = finite_part(manifold.norm(x, change) / length)
-    stiffness = curvature + here.grad_norm / reach
+    curvature = finite_part(manifold.norm(x, shortened(change)) / length)
+    stiffness = curvature + manifold.norm(x, shortened(here.grad)) / reach
     stiffness = jnp.where(stiffness > vectors.tiny(x) ** 0.5, stiffness, 1)
+    if last is not None:
+        # One point on a plateau, or next to a pole, says little about the rest.
+        bounded = jnp.clip(stiffness, last / _MOST_CHANGE, last * _MOST_CHANGE)
+        stiffness = jnp.where(last > 0, bounded, stiffness)
     firmness = _firmness(
         terms.outer, c, rates * reach / max(manifold.dim, 1) ** 0.5, stiffness / rates / rates
     )
     shared = jnp.where(terms.outer.is_penalty, terms.outer.pooled(sizes, _root_mean_square), 0)
     floors = jnp.minimum(rates, 1) + shared
     found = Scales(reach, stiffness, firmness * rates * rates, rates, sizes, floors)
-    return found, vectors.select(there.finite, there.x, x)
+    return found, vectors.select(finite[2], beside.x, x)
 
 
 def _firmness(outer: Outer, c: Array, spread: Array, weights: Array) -> Array:
@@ -80,16 +110,21 @@ def _noise(manifold: Manifold, x: Point, index: Array | int) -> Any:
     return TangentSpace(manifold, x).unwhiten(pattern)
 
 
+def _blur(x: Point, index: Array | int, share: float, least: Real) -> Ambient:
+    """Errors of about that share of each entry, with `least` added to its size."""
+    errors = vectors.scale(share, vectors.fixed_noise(x, 15_485_863 * index + 5))
+    return jax.tree.map(lambda a, e: e * (abs(a) + least).astype(a.dtype), x, errors)
+
+
 def _rates(
     manifold: Manifold, terms: Terms, x: Point, c: Array, reach: Array
 ) -> tuple[Array, Array]:
     """The Hessian of c²/2 is ∇c∇cᵀ + c∇²c. Its second part gives a scale where ∇c vanishes."""
-    along = _derivatives(terms.inner, x, reach)
+    along, shortened = _derivatives(terms.inner, x, reach), units(manifold, terms, x)
 
     def probe(index: Array, found: Any) -> Any:
-        first, second = along(manifold.velocity(x, _noise(manifold, x, index)))
-        errors = vectors.fixed_noise(x, 15_485_863 * index + 5)
-        relative, _ = along(jax.tree.map(lambda a, e: e * jnp.abs(a).astype(a.dtype), x, errors))
+        first, second = along(manifold.velocity(x, shortened(_noise(manifold, x, index))))
+        relative, _ = along(_blur(x, index, 1.0, 0.0))
         rate = jnp.hypot(finite_part(first), finite_part(jnp.sqrt(abs(c)) * jnp.sqrt(abs(second))))
         return jnp.hypot(found[0], rate), jnp.hypot(found[1], finite_part(relative))
 

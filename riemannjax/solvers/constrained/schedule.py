@@ -134,6 +134,9 @@ def ending(
     fresh = plan.first_step < 0
     reach = jnp.asarray(manifold.typical_distance(state.x), gaps.dtype)
     far = jnp.maximum(jnp.maximum(plan.scales.reach, reach / 3), 3 * plan.distance(plan.gaps))
+    # The cost may have a pole just outside the constraints, as 1/x has below x >= 0.01.
+    usual = jnp.maximum(plan.first_grad_norm, plan.scales.stiffness * plan.scales.reach)
+    far = jnp.where(state.grad_norm > 1e4 * usual * vectors.max_abs(plan.boosts), 0, far)
     ran_off = ~fresh & ((plan.distance(violations) > far) | (plan.outcome == Status.NON_FINITE))
     solved = (plan.outcome == Status.CONVERGED) | (state.grad_norm < loose_tolerance(plan, gaps))
     stalled = plan.outcome == Status.STALLED

@@ -75,6 +75,8 @@ class Terms(Frozen):
     trees: Traced
     #: Whether the bounds and the weights are in range.
     valid: Array
+    #: For each entry of x, the greatest size that its bounds allow; or `None` if a side is open.
+    extents: Point | None
 
     def smoothed(self, x: Point, multipliers: Array, weights: Array) -> Array:
         """What the augmented Lagrangian adds to the cost."""
