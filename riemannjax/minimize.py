@@ -91,7 +91,8 @@ def minimize(
         equalities, inequalities: smooth functions `h(x, *args)` and `g(x, *args)` that return any
             pytree of arrays, for h = 0 and g <= 0. The start need not meet them. `solver` then
             takes the steps of an augmented Lagrangian method.
-        bounds: a pair `(lower, upper)`. Each is like x, or broadcasts to it, and may be infinite.
+        bounds: a pair `(lower, upper)`. Each is like x, or broadcasts to it, and may be infinite
+            or `None`.
         penalty: one of `riemannjax.penalties`, or a list of them, to add to the cost.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj

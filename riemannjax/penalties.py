@@ -48,6 +48,8 @@ class Weighted(Penalty):
 
     def __post_init__(self) -> None:
         label = f"{type(self).__name__}: weight"
+        if callable(self.weight):
+            raise TypeError(f"{label} must be a number, got {self.weight!r}. Pass that as of=.")
         if np.ndim(self.weight) == 0:
             self._set(weight=validate.required_real(label, self.weight, least=0))
             return

@@ -10,7 +10,7 @@ from riemannjax.linalg import vectors
 from riemannjax.objective import Objective
 from riemannjax.objective.gradient import raised
 from riemannjax.solvers.constrained.scales import Scales, units
-from riemannjax.solvers.constrained.terms import Terms
+from riemannjax.solvers.constrained.terms import Outer, Terms
 
 #: What `costs_nothing` takes.
 WORK = Stats(cost_evals=4)
@@ -33,6 +33,12 @@ def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
     return jnp.minimum(
         state.tol, jnp.maximum(state.tol * scales.rates / scales.stiffness, resolved)
     )
+
+
+def are_within(outer: Outer, gaps: Array, violations: Array, limits: Array) -> Array:
+    """Each violation must be. A penalty's gaps only add up in its value, so their mean will do."""
+    shares = jnp.where(gaps == 0, 0, abs(gaps) / limits)
+    return jnp.all((violations <= limits) & (outer.pooled(shares) <= 1))
 
 
 def small_gaps(state: State, scales: Scales, least_size: Array) -> Array:

@@ -1,5 +1,6 @@
 """The constraints and penalties that a user passes: checking them, and tracing them into one."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -64,8 +65,13 @@ class GivenTerms(Frozen):
         def call(name: str, function: Any, x: Point) -> Any:
             if function is None:
                 return None
-            with explained(name, args):
-                return _as_arrays(name, call_with(function, (x,), args), dtype)
+            try:
+                with explained(name, args):
+                    result = call_with(function, (x,), args)
+            except (TypeError, ValueError) as error:
+                error.add_note(f"The {name} function is called with x and all {len(args)} args.")
+                raise
+            return _as_arrays(name, result, dtype)
 
         def all_terms(x: Point) -> list[Any]:
             inequalities = call("inequalities", unseal(self.inequalities), x)
@@ -95,7 +101,8 @@ class GivenTerms(Frozen):
             layout.sizes,
         )
         inner = on_packed(manifold, Traced.of(lambda x: layout.flat(trees(x)), like), x)
-        valid = jnp.all(jnp.array([_in_order(*limits), *map(penalties.is_valid, each)]))
+        checks = [*_order_checks(*limits), *map(penalties.is_valid, each)]
+        valid = jnp.all(jnp.array(list(map(jnp.all, checks)), bool))
         extents = None
         if limits and all(side is not None for side in limits):
             extents = pack(manifold, jax.tree.map(lambda a, b: jnp.maximum(-a, b), *limits))
@@ -188,15 +195,25 @@ def _checked_bounds(bounds: Any) -> Any:
         None if isinstance(side, float) and side == sign * math.inf else side
         for sign, side in zip((-1, 1), bounds, strict=True)
     )
-    if not validate.is_traced(bounds):
-        try:
-            with jax.ensure_compile_time_eval():
-                sound = _in_order(*jax.tree.map(np.asarray, (lower, upper)))
-        except (TypeError, ValueError):  # the sides differ in form, and the solve compares them
-            sound = True
-        if not sound:
-            raise ValueError(f"bounds need lower <= upper, with room between them, got {bounds}.")
+    leaves = jax.tree.leaves(bounds)
+    if not all(isinstance(a, int | float) or hasattr(a, "dtype") for a in leaves):
+        raise TypeError(f"bounds must hold numbers, arrays or None, got {bounds!r}.")
+    _require_real("bounds", leaves)
+    if not validate.is_traced(bounds) and not _may_be_in_order(lower, upper):
+        raise ValueError(f"bounds need lower <= upper, with room between them, got {bounds}.")
     return lower, upper
+
+
+def _may_be_in_order(lower: Any, upper: Any) -> bool:
+    """Sides that differ in form are compared in the solve, which knows the form of x."""
+    with contextlib.suppress(TypeError, ValueError):  # a side may be an array written as a list
+        lower, upper = (
+            None if side is None else np.asarray(side, float) for side in (lower, upper)
+        )
+    try:
+        return all(np.all(check) for check in _order_checks(lower, upper))
+    except (TypeError, ValueError):
+        return True
 
 
 def _limits(bounds: Any, like: Point) -> list[Any]:
@@ -227,13 +244,13 @@ def _limits(bounds: Any, like: Point) -> list[Any]:
     return [None if side is None else spread(name, fill, like, side) for name, fill, side in rows]
 
 
-def _in_order(lower: Any = None, upper: Any = None) -> Array:
-    """Whether some finite x meets the bounds."""
+def _order_checks(lower: Any = None, upper: Any = None) -> list[Any]:
+    """All are true throughout if some finite x meets the bounds."""
     checks = [a < math.inf for a in jax.tree.leaves(lower)]
     checks += [a > -math.inf for a in jax.tree.leaves(upper)]
     if lower is not None and upper is not None:
         checks += jax.tree.leaves(jax.tree.map(lambda a, b: a <= b, lower, upper))
-    return jnp.all(jnp.array([True, *(check.all() for check in checks)]))
+    return checks
 
 
 def _excess(sign: int, limit: Any, x: Point) -> Any:

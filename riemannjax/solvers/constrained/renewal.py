@@ -38,10 +38,11 @@ def renewal(
 
     small = feasibility.small_gaps(state, found, old.leniency * size)
     plan = old._replace(scales=found, small_gaps=small, least_size=size)
-    plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step)
+    limits = feasibility.allowed_gaps(state, found, old.leniency * size)
+    allowed = feasibility.are_within(outer, gaps, violations, limits)
+    plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step, allowed)
 
-    closed = jnp.all(abs(gaps) <= feasibility.allowed_gaps(state, found, old.leniency * size))
-    closed &= end.solved & (old.outcome == Status.CONVERGED)
+    closed = allowed & end.solved & (old.outcome == Status.CONVERGED)
     converged, work = closed, Stats() + scales.WORK
     if state.auto_tol is not None:
 

@@ -86,7 +86,7 @@ def measure(
     firmness = _firmness(
         terms.outer, c, rates * reach / max(manifold.dim, 1) ** 0.5, stiffness / rates / rates
     )
-    shared = jnp.where(terms.outer.is_penalty, terms.outer.pooled(sizes, _root_mean_square), 0)
+    shared = jnp.where(terms.outer.is_penalty, terms.outer.pooled(sizes), 0)
     floors = jnp.minimum(rates, 1) + shared
     found = Scales(reach, stiffness, firmness * rates * rates, rates, sizes, floors)
     return found, vectors.select(finite[2], beside.x, x)
@@ -96,12 +96,8 @@ def _firmness(outer: Outer, c: Array, spread: Array, weights: Array) -> Array:
     """A penalty's slope is bounded. A higher weight would round its kinks off over less than the
     spread of c, and Newton's method would then find them one at a time."""
     _, slopes = outer.split(c + spread * vectors.fixed_noise(c, 7), weights)
-    needed = outer.pooled(slopes / spread, _root_mean_square)
+    needed = outer.pooled(slopes / spread)
     return jnp.where(outer.is_penalty & (needed > 0), jnp.minimum(weights, needed), weights)
-
-
-def _root_mean_square(a: Array) -> Array:
-    return vectors.norm(a) / a.size**0.5
 
 
 def _noise(manifold: Manifold, x: Point, index: Array | int) -> Any:
@@ -130,7 +126,7 @@ def _rates(
 
     sums = lax.fori_loop(0, _PROBES, probe, (jnp.zeros_like(c), jnp.zeros_like(c)))
     rates, sizes = (a / _PROBES**0.5 for a in sums)
-    rates = terms.outer.pooled(rates, _root_mean_square)
+    rates = terms.outer.pooled(rates)
     flat = ~(rates > vectors.tiny(x) ** 0.4)
     return jnp.where(flat, jnp.where(c == 0, 1, abs(c)) / reach, rates), sizes + abs(c)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point
-from riemannjax.engine import State, Status
+from riemannjax.engine import State, Status, roundoff
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold
 from riemannjax.solvers.constrained.scales import Scales
@@ -155,8 +155,12 @@ def ending(
     )
 
 
-def adapted(plan: Schedule, outer: Outer, end: Ending, gaps: Array, steps: Array) -> Schedule:
+def adapted(
+    plan: Schedule, outer: Outer, end: Ending, gaps: Array, steps: Array, allowed: Array
+) -> Schedule:
     """The boosts and the counts, after a subproblem that took so many steps and left these gaps.
+
+    `allowed` is whether they would do for a solution, though smaller ones are the aim.
 
     Higher weights close the gaps sooner, but make each subproblem harder. So they rise while
     subproblems are easy, and otherwise only if they must.
@@ -165,15 +169,18 @@ def adapted(plan: Schedule, outer: Outer, end: Ending, gaps: Array, steps: Array
     # With the gaps closed, the weights may be all that is in the solver's way.
     stuck = end.stalled & (now == 0)
     compares = end.finished & ~stuck & ((before > 0) | (now == 0))
-    idles = compares & ~(now < _IDLE_RATIO * before)
+    idles = compares & ~(now < jnp.where(allowed, 0.5, _IDLE_RATIO).astype(now.dtype) * before)
     idle = jnp.where(idles, plan.idle + 1, jnp.where(end.finished | end.retreats, 0, plan.idle))
     slow = end.overdue & ~end.finished
 
     distances = plan.distances(gaps)
     shares = outer.pooled(distances * vectors.reciprocal(vectors.max_abs(distances)), jnp.max)
     hurries = compares & (steps <= plan.patience * 0.2) & (now > _WANTED_RATIO * before)
-    factors = jnp.where(hurries, jnp.maximum(5 * shares, 1), jnp.where(slow, 0.1, 1))
-    too_weak = end.retreats | (idles & (idle > 1) & (now > 0))
+    # An error in x shows in the multipliers times the boost. They should keep half the digits.
+    room = roundoff.relative_resolution(gaps) ** -0.5 / plan.boosts
+    raised = jnp.maximum(jnp.minimum(5 * shares, room), 1)
+    factors = jnp.where(hurries & ~allowed, raised, jnp.where(slow, 0.1, 1))
+    too_weak = end.retreats | (idles & (idle > 1) & (now > 0) & ~allowed)
     factors = jnp.where(too_weak, jnp.where(idle > 3, jnp.where(shares > 0, 100, 1), 10), factors)
     least = jnp.where(stuck, jnp.minimum(plan.least_boosts, 1), plan.least_boosts)
     boosts = jnp.where(stuck, 0.01, factors) * plan.boosts

@@ -17,6 +17,10 @@ from riemannjax.engine import sensitivity
 from riemannjax.linalg import vectors
 
 
+def _root_mean_square(a: Array) -> Array:
+    return vectors.norm(a) / a.size**0.5
+
+
 class Outer(Frozen):
     """h. Its entries are the equalities, the inequalities with the bounds, and each penalty's."""
 
@@ -42,7 +46,7 @@ class Outer(Frozen):
     def parts(self, entries: Array) -> list[Array]:
         return jnp.split(entries, list(itertools.accumulate(self.sizes[:-1])))
 
-    def pooled(self, entries: Array, pool: Callable[[Array], Array]) -> Array:
+    def pooled(self, entries: Array, pool: Callable[[Array], Array] = _root_mean_square) -> Array:
         """One number throughout each penalty, since a prox takes one step."""
         equalities, inequalities, *penalties = self.parts(entries)
         pools = [jnp.full_like(part, pool(part)) for part in penalties]
