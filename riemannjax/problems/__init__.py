@@ -11,12 +11,14 @@ from riemannjax.problems.max_cut import maxcut, random_maxcut
 from riemannjax.problems.pose_graphs import pose_graph
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.quadratic import quadratic_form
+from riemannjax.problems.sdp.interface import SemidefiniteSolution, semidefinite
 from riemannjax.problems.shape_fit import random_shapefit, shapefit
 from riemannjax.problems.spectral import random_subspace, random_svd, subspace, svd
 from riemannjax.problems.synchronization import random_rotations, rotations
 
 __all__ = [
     "Problem",
+    "SemidefiniteSolution",
     "completion",
     "frechet_mean",
     "maxcut",
@@ -29,6 +31,7 @@ __all__ = [
     "random_subspace",
     "random_svd",
     "rotations",
+    "semidefinite",
     "shapefit",
     "subspace",
     "svd",

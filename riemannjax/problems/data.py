@@ -48,7 +48,9 @@ def matrix(name: str, a: Any) -> Array | BCSR:
     a = to_scipy(a)
     if a.nnz == 0:
         a = scipy.sparse.csr_array(([0.0], ([0], [0])), shape=a.shape)
-    buffers = real_array(name, a.data, (None,)), jnp.int32(a.indices), jnp.int32(a.indptr)
+    # NumPy casts, since JAX would compile for it.
+    indices, starts = (jnp.asarray(part.astype(np.int32)) for part in (a.indices, a.indptr))
+    buffers = real_array(name, a.data, (None,)), indices, starts
     return BCSR(buffers, shape=a.shape, indices_sorted=True, unique_indices=True)
 
 

@@ -1,0 +1,1 @@
+"""Semidefinite programs in Burer and Monteiro's factored form."""
