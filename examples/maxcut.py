@@ -8,80 +8,79 @@ import sys
 import time
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 
 import riemannjax as rj
 
 
-def slack_form(v, adjacency, multipliers):
-    """vᵀ(A − Diag(multipliers))v / 2, whose Hessian is the dual slack matrix."""
-    return (rj.problems.quadratic_form(adjacency, v) - jnp.sum(multipliers * v**2)) / 2
+def random_graph(rng, nodes=800, edge_probability=0.01):
+    upper = np.triu(rng.random((nodes, nodes)) < edge_probability, 1)
+    return scipy.sparse.csr_array(upper + upper.T, dtype=float)
 
 
-@jax.jit
-def dual_bound(adjacency, y, key):
-    """An upper bound on every cut, whether or not y is optimal.
+def relaxation(adjacency):
+    """Maximize tr(LY)/4 subject to a unit diagonal and Y ⪰ 0, for the graph's Laplacian L."""
+    n = adjacency.shape[0]
+    laplacian = scipy.sparse.diags_array(adjacency.sum(axis=1), dtype=float) - adjacency
+    nodes = np.arange(n)
+    diagonal = scipy.sparse.coo_array((np.ones(n), (nodes, nodes * (n + 1))), shape=(n, n * n))
+    return rj.problems.semidefinite((laplacian / 4, diagonal, np.ones(n)))
 
-    For any multipliers μ and any feasible X, tr(AX) >= Σμ + n·λ_min(A − Diag(μ)). Lanczos finds
-    λ_min to within its residual, with high probability.
+
+def dual_bound(solution):
+    """An upper bound on every cut, whether or not the solution is optimal.
+
+    For any multipliers y and any feasible Y, tr(LY)/4 <= Σy − n·λ_min(Diag(y) − L/4).
     """
-    n = len(y)
-    multipliers = jnp.sum(y * (adjacency @ y), axis=1)
-    found = rj.certify(
-        slack_form, rj.Euclidean(n), jnp.zeros(n), args=(adjacency, multipliers), key=key
-    )
-    lowest = found.min_eigenvalue - found.residual
-    return (adjacency.data.sum() - multipliers.sum() - n * lowest) / 4, found.min_eigenvalue
+    return np.sum(solution.multipliers - solution.min_eigenvalue)
 
 
-@jax.jit
-def rounded_cut(adjacency, y, key):
+def rounded_cut(adjacency, factor, rng):
     """The weight and sides of the best of 1000 cuts by Goemans and Williamson's hyperplanes."""
-    sides = jnp.where(y @ jax.random.normal(key, (y.shape[1], 1000)) > 0, 1.0, -1.0)
-    weights = (adjacency.data.sum() - jnp.sum(sides * (adjacency @ sides), axis=0)) / 4
-    return weights.max(), sides[:, weights.argmax()]
+
+    def best_of(count):
+        sides = np.copysign(1.0, factor @ rng.standard_normal((factor.shape[1], count)))
+        weights = (adjacency.sum() - np.einsum("ij,ij->j", sides, adjacency @ sides)) / 4
+        return weights.max(), sides[:, weights.argmax()].copy()
+
+    return max((best_of(25) for _ in range(40)), key=lambda cut: cut[0])
 
 
-def timed(function, *args):
+def timed(function, *args, **options):
     began = time.perf_counter()
-    result = jax.block_until_ready(function(*args))
+    result = function(*args, **options)
     return result, time.perf_counter() - began
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", help="a graph in the Gset format")
-    parser.add_argument("--rank", type=int, help="columns of the factor (default: √(2·nodes))")
+    parser.add_argument("--rank", type=int, help="columns of the factor (default: grow as needed)")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
-    graph_key, start_key, lanczos_key, rounding_key = jax.random.split(jax.random.key(0), 4)
+    rng = np.random.default_rng(0)
 
     try:
-        if options.file is None:
-            problem = rj.problems.random_maxcut(graph_key, n=800, rank=options.rank)
-        else:
-            problem = rj.problems.maxcut(rj.io.read_gset(options.file), options.rank)
-    except (OSError, ValueError) as error:
+        adjacency = random_graph(rng) if options.file is None else rj.io.read_gset(options.file)
+        ranks = {"rank": options.rank, "max_rank": options.rank}
+        solution, solving = timed(relaxation(adjacency).solve, tol=1e-8, **ranks)
+        # At too low a rank the dual bound still holds, and shows how much is missing.
+        if solution.status != "max_rank":
+            solution.raise_if_failed()
+    except (OSError, ValueError, rj.ConvergenceError) as error:
         sys.exit(f"error: {error}")
-    (adjacency,) = problem.args
-    nodes, edges = adjacency.shape[0], int(jnp.count_nonzero(adjacency.data)) // 2
-    print(f"graph               {nodes} nodes, {edges} edges, rank {problem.manifold.p}")
+    (cut, _), rounding = timed(rounded_cut, adjacency, solution.factor, rng)
 
-    # The bound's error is of the order of the gradient norm squared, so this is ample.
-    tol = 1e-8 * float(jnp.linalg.norm(adjacency.data))
-    solution, solving = timed(lambda: problem.solve(problem.initial_point(start_key), tol=tol))
-    solution.raise_if_failed()
-    bound = (adjacency.data.sum() / 2 - solution.value) / 2
-    (dual, eigenvalue), certifying = timed(dual_bound, adjacency, solution.x, lanczos_key)
-    (cut, _), rounding = timed(rounded_cut, adjacency, solution.x, rounding_key)
-
-    stats = solution.stats
+    (nodes, rank), edges = solution.factor.shape, adjacency.count_nonzero() // 2
+    bound, dual, stats = solution.value, dual_bound(solution), solution.stats
+    print(f"graph               {nodes} nodes, {edges} edges, rank {rank}")
     print(f"semidefinite bound  {bound:.4f}  ({stats.steps} steps, {stats.hvp_evals} products)")
-    print(f"dual bound          {dual:.4f}  (least eigenvalue {eigenvalue:.1e})")
+    print(f"dual bound          {dual:.4f}  (least eigenvalue {solution.min_eigenvalue:.1e})")
     print(f"rounded cut         {cut:.10g}")
     print(
-        f"seconds             solve {solving:.2f}, dual bound {certifying:.2f}, "
-        f"rounding {rounding:.2f}, each with its compilation"
+        f"seconds             solve and dual bound {solving:.2f} with compilation, "
+        f"rounding {rounding:.2f}"
     )
 
 

@@ -22,6 +22,20 @@ def test_published_bound():
     assert 0.878 * bound <= cut <= 3064
 
 
+@pytest.mark.slow
+def test_the_dual_bound_holds_at_too_low_a_rank():
+    bound, dual, _ = run(str(shared_data("gset/G22")), "--rank", "3")
+    assert bound < 14135.9450 - 10 and dual > 14135.9450
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_large_graph():
+    bound, dual, cut = run(str(shared_data("gset/G55")))
+    assert bound == pytest.approx(11039.4600, rel=1e-6) and 0 <= dual - bound < 2.5e-4
+    assert 0.878 * bound <= cut <= 10299
+
+
 def test_a_missing_file_is_a_message(tmp_path, x64):
     with pytest.raises(SystemExit, match=r"error: .*No such file"):
         maxcut.main([str(tmp_path / "absent")])
