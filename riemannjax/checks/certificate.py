@@ -15,13 +15,16 @@ from riemannjax._base import (
     validate,
 )
 from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
+from riemannjax.checks.reduction import BOOST, Reduction
 from riemannjax.engine import optimality, probing, roundoff
 from riemannjax.engine.optimality import Doubt, Finding
-from riemannjax.linalg import curvature, first_that_holds, vectors
+from riemannjax.engine.solution import Multipliers
+from riemannjax.linalg import Space, curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack
 from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
 from riemannjax.objective.hessian import hessian_of
+from riemannjax.solvers.constrained.given import GivenTerms
 
 
 class Verdict(enum.IntEnum):
@@ -31,14 +34,17 @@ class Verdict(enum.IntEnum):
     MINIMUM = 0
     #: The point is critical, and the cost curves down along `eigenvector`.
     SADDLE = 1
-    #: The gradient norm exceeds `tol`; or, without a `tol`, a decrease is left.
+    #: The gradient norm exceeds `tol`; or, without a `tol`, a decrease is left. Or a constraint
+    #: with a multiplier is slack.
     NOT_CRITICAL = 2
     #: Lanczos ran out of steps or found an eigenvalue just below 0, the Newton step is unknown, or
-    #: differences of gradients are too rough to tell.
+    #: differences of gradients are too rough to tell. With constraints: the multipliers or the free
+    #: directions were not found, or a weakly active constraint blocks `eigenvector`.
     INCONCLUSIVE = 3
     #: The cost or one of its derivatives is NaN or infinite.
     NON_FINITE = 4
-    #: The point is not on the manifold.
+    #: The point is not on the manifold, or violates a constraint. Or a traced bound or weight is
+    #: out of range.
     INVALID_POINT = 5
 
 
@@ -55,6 +61,8 @@ class Certificate(Frozen):
         tol, curvature_tol: the tolerances behind the verdict.
         hvp_evals: the number of Hessian products.
         aux: with `has_aux`, what the cost returns beside its value; else `None`.
+        multipliers, violation: as in a `Solution`, with constraints or penalties; else `None`. The
+            gradient and the Hessian above are then the Lagrangian's.
     """
 
     grad_norm: Array
@@ -66,6 +74,8 @@ class Certificate(Frozen):
     curvature_tol: Array
     hvp_evals: Array
     aux: Any = None
+    multipliers: Multipliers | None = None
+    violation: Array | None = None
 
     @property
     def is_minimum(self) -> Array:
@@ -79,6 +89,7 @@ class Certificate(Frozen):
             grad_norm=self.grad_norm,
             min_eigenvalue=self.min_eigenvalue,
             residual=self.residual,
+            **({} if self.violation is None else {"violation": self.violation}),
         )
 
 
@@ -98,6 +109,10 @@ def certify(
     euclidean_hvp: Callable[..., Ambient] | None = None,
     preconditioner: Callable[..., Tangent] | None = None,
     has_aux: bool = False,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    penalty: Any = None,
 ) -> Certificate:
     """Find the Hessian's least eigenvalue on the tangent space, by Lanczos from a random start.
 
@@ -105,14 +120,23 @@ def certify(
     probability, not proof: the start may have been almost orthogonal to a lower eigenvector, and
     second derivatives say nothing of flat directions. Repeat with other keys for more confidence.
 
+    With constraints or penalties, it finds multipliers for x, and tests the Lagrangian. The
+    eigenvalue is then the least on the directions that the active constraints and the kinks leave
+    free. If they leave none, it is +inf and the eigenvector is 0. A constraint whose multiplier is
+    0, to within the error in x, counts as free; `SADDLE` then needs an eigenvector that respects
+    it. Active constraints may be dependent, but `SADDLE` and `NOT_CRITICAL` assume that the rank of
+    their gradients does not drop at x.
+
     Args:
         tol: the greatest gradient norm of a critical point. Without it, x must pass the default
             stopping rule of `minimize`, but may be off by a relative 2e-4 in float32 and 1e-5 in
-            float64.
+            float64. With constraints, `tol` also bounds the violation, and the distance of a
+            constraint or a penalty's entry from the bound or kink at which its multiplier holds it.
         curvature_tol: eigenvalues above minus this count as non-negative. The default is the
             Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
         max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
         grad, hvp, euclidean_grad, euclidean_hvp, preconditioner, has_aux: as in `minimize`.
+        equalities, inequalities, bounds, penalty: as in `minimize`.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2) / 2
@@ -137,6 +161,7 @@ def certify(
         validate.random_key(key),
         validate.real("tol", tol, least=0),
         validate.real("curvature_tol", curvature_tol, least=0),
+        GivenTerms.checked(equalities, inequalities, bounds, penalty),
         max_steps=validate.size("max_steps", max_steps),
     )
 
@@ -148,20 +173,36 @@ def _certify(
     key: Array,
     tol: Real | None,
     curvature_tol: Real | None,
+    given: GivenTerms | None,
     max_steps: int,
 ) -> Certificate:
+    args = objective.functions.args
     objective, x = prepared(objective, as_point(objective.manifold, x))
-    manifold = objective.manifold
+    manifold, aux_of = objective.manifold, objective.functions.aux
     x, valid = repaired(manifold, x)
+    reduced = None
+    if given is not None:
+        terms, unit = given.traced(manifold, args, x), manifold.random_tangent(key, x)
+        reduced = Reduction(objective, terms, x, unit, tol=tol, leniency=_leniency(x), active=valid)
+        objective, valid = reduced.objective, valid & reduced.feasible
     iterate = objective.evaluate(x)
-    space = TangentSpace(manifold, x)
+    space: Space = TangentSpace(manifold, x)
     hessian, *_, error = hessian_of(objective.functions, manifold, x)
-    start = manifold.random_tangent(key, x)
+    exact = hessian if error is None else None
+    if reduced is None:
+        start, searches, grad_norm = manifold.random_tangent(key, x), valid, iterate.grad_norm
+    else:
+        space, (hessian, *_, error), start = reduced.space, reduced.hessian, reduced.start
+        searches, grad_norm = valid & reduced.has_directions, reduced.grad_norm
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
     one = jnp.ones_like(iterate.value)
     response = probing.respond(objective, iterate, one, 3 if tol is None else 0, jnp.inf)
+    if reduced is not None:
+        iterate, response = reduced.with_roundoff(iterate, response)
     resolution = jnp.where(jnp.isfinite(response.tol), response.tol, 0)
     floor = resolution / jnp.maximum(1, manifold.typical_distance(x))
+    if reduced is not None:
+        floor /= BOOST
 
     def threshold(operator_scale: Array) -> Array:
         return curvature.curvature_threshold(curvature_tol, operator_scale, floor)
@@ -172,7 +213,7 @@ def _certify(
         start,
         accuracy=lambda _, scale: curvature.residual_target(threshold(scale), scale),
         max_steps=max_steps,
-        active=valid,
+        active=searches,
     )
     eigenvector = ritz_vector(space, hessian, start, pair)
     image = hessian(eigenvector)
@@ -183,17 +224,16 @@ def _certify(
     doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
     if tol is None:
         tol = resolution * _leniency(x)
-        exact = hessian if error is None else None
         finding, falls = _first_order_finding(objective, iterate, response, exact, valid)
-        critical = (iterate.grad_norm <= tol) & ~falls
+        critical = (grad_norm <= tol) & ~falls
         doubtful |= finding.doubt != Doubt.NONE
         products += finding.products
     else:
         tol = jnp.asarray(tol, one.dtype)
-        critical = iterate.grad_norm <= tol
+        critical = grad_norm <= tol
     if curvature_tol is None:
         # Within the default tolerance, but beyond what round-off or a symmetry would explain.
-        explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + iterate.grad_norm)
+        explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + grad_norm)
         doubtful |= eigenvalue < -explained
     curvature_tol = threshold(pair.operator_scale)
     blur = 0 if error is None else curvature.uncertainty(error, pair.operator_scale)
@@ -205,20 +245,22 @@ def _certify(
         Verdict.SADDLE: eigenvalue + blur < -curvature_tol,
         Verdict.INCONCLUSIVE: doubtful,
     }
+    if reduced is not None:
+        eigenvector, descends = reduced.descent(eigenvector, eigenvalue, pair.operator_scale)
+        eigenvalue = jnp.where(reduced.has_directions, eigenvalue, jnp.inf)
+        sound = reduced.settled & reduced.is_free(eigenvector)
+        verdicts[Verdict.NOT_CRITICAL] = reduced.settled & ~(critical & reduced.complementary)
+        verdicts[Verdict.SADDLE] &= sound & descends
+        verdicts[Verdict.INCONCLUSIVE] |= ~sound | (eigenvalue - reduced.blur < -curvature_tol)
     verdict = first_that_holds(verdicts, Verdict.MINIMUM)
-    aux = None if objective.functions.aux is None else objective.functions.aux(x)
+    aux = None if aux_of is None else aux_of(x)
     direction = unpack(manifold, eigenvector)
-    return Certificate(
-        iterate.grad_norm,
-        eigenvalue,
-        direction,
-        residual,
-        verdict,
-        tol,
-        curvature_tol,
-        products,
-        aux,
+    found = Certificate(
+        grad_norm, eigenvalue, direction, residual, verdict, tol, curvature_tol, products, aux
     )
+    if reduced is None:
+        return found
+    return found._replace(multipliers=reduced.multipliers, violation=reduced.violation)
 
 
 def _leniency(x: Point) -> float:

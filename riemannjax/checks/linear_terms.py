@@ -1,0 +1,67 @@
+"""Constraints and penalties h(c(x)) with c linearized at one point, and the scales there."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Ambient, Point, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Objective, autodiff
+from riemannjax.objective.gradient import raised
+from riemannjax.solvers.constrained.scales import measure
+from riemannjax.solvers.constrained.terms import Outer, Terms
+
+
+class LinearTerms:
+    """c with its derivative J, and the cost's gradient."""
+
+    def __init__(self, objective: Objective, terms: Terms, x: Point) -> None:
+        self.manifold, self.x, self.outer = objective.manifold, x, terms.outer
+        self.space, self.c = TangentSpace(self.manifold, x), terms.inner(x)
+        self.grad = objective.evaluate(x).grad
+        self.scales, _ = measure(objective, terms, x, _rough_slopes(self.outer, self.c))
+        reach, self.stiffness, rates, sizes = self.scales
+        # A constraint that the manifold implies has round-off for a gradient. That must stay small.
+        least = self.outer.pooled((sizes - abs(self.c)) / reach, jnp.mean)
+        self.rates = jnp.maximum(rates, least)
+        #: With these, each entry is as stiff as the cost.
+        self.weights = self.stiffness / self.rates / self.rates
+
+        def ambient(multipliers: Array) -> Ambient:
+            return autodiff.value_and_grad(
+                lambda y: (vectors.dot(multipliers, terms.inner(y)), None), x
+            )[1]
+
+        # Both products come from this one, so c needs only one mode of differentiation.
+        _, self._pull = jax.linearize(ambient, jnp.zeros_like(self.c))
+        self._push = vectors.adjoint_of(self._pull, self.c)
+
+    def change(self, v: Tangent) -> Array:
+        """Jv."""
+        return self._push(self.manifold.velocity(self.x, v))
+
+    def force(self, multipliers: Array) -> Tangent:
+        """Jᵀμ, the gradient of μ·c."""
+        return raised(self.manifold, self.x, self._pull(multipliers))
+
+    def residual(self, multipliers: Array) -> Tangent:
+        """The Lagrangian's gradient."""
+        return vectors.add(self.grad, self.force(multipliers))
+
+    def norm(self, v: Tangent) -> Array:
+        return self.manifold.norm(self.x, v)
+
+    def inside(self, c: Array) -> Array:
+        """The nearest point at which h is finite."""
+        return self.outer.split(c, self.weights / vectors.epsilon(c))[0]
+
+
+def _rough_slopes(outer: Outer, c: Array) -> Array:
+    """Subgradients of the right size, from a prox whose step suits each penalty's own value."""
+    equalities, inequalities, *penalized = outer.parts(c)
+    weights = [jnp.ones_like(equalities), jnp.ones_like(inequalities)]
+    for value, part in zip(outer.values(c), penalized, strict=True):
+        weight = abs(value) / vectors.norm(part) / vectors.norm(part)
+        weights.append(jnp.full_like(part, jnp.where((weight > 0) & (weight < jnp.inf), weight, 1)))
+    return outer.split(c, jnp.concatenate(weights))[1]
