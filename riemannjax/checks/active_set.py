@@ -67,6 +67,7 @@ class ActiveSet:
             lambda v: self.held(terms.change(v) / terms.rates),
             lambda y: terms.force(self.held(y) / terms.rates),
             v,
+            terms.noise,
         )
         return found._replace(coefficients=found.coefficients / terms.rates)
 

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemannjax._base import Ambient, Point, Tangent
 from riemannjax.linalg import vectors
@@ -36,6 +36,29 @@ class LinearTerms:
         # Both products come from this one, so c needs only one mode of differentiation.
         _, self._pull = jax.linearize(ambient, jnp.zeros_like(self.c))
         self._push = vectors.adjoint_of(self._pull, self.c)
+        #: The relative round-off in those products. It is above ε if terms cancel inside c.
+        self.noise = lax.fori_loop(0, 4, self._probe, jnp.full_like(reach, vectors.epsilon(x)))
+
+    @property
+    def accuracy(self) -> Array:
+        """The relative error at which an iteration on these products counts as settled."""
+        epsilon = vectors.epsilon(self.x)
+        return jnp.clip(16 * self.noise, 4 * epsilon**0.75, epsilon**0.5)
+
+    def _probe(self, index: Array, noise: Array) -> Array:
+        """But for round-off, a product does not depend on the length of its vector."""
+        unit = vectors.fixed_noise(self.c, 15_485_863 * index + 17) / max(self.c.size, 1) ** 0.5
+        v = self.space.unwhiten(vectors.fixed_noise(self.grad, 15_485_863 * index + 19))
+        v = vectors.scale(vectors.reciprocal(self.norm(v)), v)
+
+        def products(factor: Array) -> tuple[Array, Tangent]:
+            both = self.change(vectors.scale(factor, v)), self.force(factor * unit / self.rates)
+            return vectors.scale(1 / factor, both)
+
+        pairs = lax.map(products, jnp.array([1, 0.7], unit.dtype))
+        change, force = jax.tree.map(lambda pair: pair[0] - pair[1], pairs)
+        found = jnp.maximum(vectors.norm(change / self.rates), self.norm(force))
+        return jnp.fmax(noise, found / 2)
 
     def change(self, v: Tangent) -> Array:
         """Jv."""

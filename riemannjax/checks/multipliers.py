@@ -24,10 +24,6 @@ class Estimate(NamedTuple):
     #: The relative change that one more step would make.
     error: Array
 
-    @property
-    def settled(self) -> Array:
-        return self.error <= 4 * vectors.epsilon(self.error) ** 0.75
-
 
 class _Round(NamedTuple):
     number: Array
@@ -40,7 +36,7 @@ def estimate(terms: LinearTerms, allowed: Array, active: Array) -> Estimate:
     """An entry of c within `allowed` of a bound or a kink counts as being on it."""
 
     def unfinished(last: _Round) -> Array:
-        wanted = (last.number < _LEAST_ROUNDS) | ~last.found.settled | last.gained
+        wanted = (last.number < _LEAST_ROUNDS) | (last.found.error > terms.accuracy) | last.gained
         return active & wanted & (last.number < _MOST_ROUNDS) & ~jnp.isnan(last.found.error)
 
     def refine(last: _Round) -> _Round:
@@ -110,7 +106,7 @@ def _solve_dual(terms: LinearTerms, c: Array, share: Array, start: Array) -> Est
         )
 
     def unfinished(k: _Carry) -> Array:
-        stalled = k.best.settled & (k.idle > _PATIENCE + k.steps // 4)
+        stalled = (k.best.error <= terms.accuracy) & (k.idle > _PATIENCE + k.steps // 4)
         return (k.best.error > vectors.epsilon(c) / 2) & ~stalled & (k.steps < _MOST_STEPS)
 
     zero, none = jnp.zeros_like(stiffness), jnp.int32(0)

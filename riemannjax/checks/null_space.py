@@ -27,14 +27,18 @@ class _Carry(NamedTuple):
 
 
 def split(
-    space: Space, rows: Callable[[Tangent], Array], adjoint: Callable[[Array], Tangent], v: Tangent
+    space: Space,
+    rows: Callable[[Tangent], Array],
+    adjoint: Callable[[Array], Tangent],
+    v: Tangent,
+    noise: Array,
 ) -> Split:
     """By conjugate gradients on ‖v − Aᵀy‖, for rows A whose norms are near 1 or are round-off.
 
-    The rest is exactly 0, or else accurate relative to its own length. Lanczos needs that, as it
-    makes a unit vector of whatever is left.
+    `noise` is the round-off in a product with a unit vector. The rest is exactly 0, or else
+    accurate relative to its own length, since Lanczos makes a unit vector of whatever is left.
     """
-    v, cutoff = space.project(v), 16 * vectors.epsilon(v)
+    v, cutoff, vanishing = space.project(v), 16 * noise, (16 * vectors.epsilon(v)) ** 1.5
     size = vectors.norm(v, space.inner)
     unit = vectors.scale(vectors.reciprocal(size), v)
     image = rows(unit)
@@ -44,7 +48,7 @@ def split(
         return vectors.norm(rest, space.inner)
 
     def settled(rest: Tangent, slope: Array, operator_norm: Array) -> Array:
-        return (slope <= cutoff * operator_norm * length(rest)) | (length(rest) <= cutoff**1.5)
+        return (slope <= cutoff * operator_norm * length(rest)) | (length(rest) <= vanishing)
 
     def iterate(c: _Carry) -> _Carry:
         rest, coefficients, _ = c.found
@@ -67,5 +71,5 @@ def split(
     slope, one = vectors.norm(image), jnp.ones_like(size)
     first = Split(unit, jnp.zeros_like(image), settled(unit, slope, one))
     found = lax.while_loop(unfinished, iterate, _Carry(first, image, slope, one, jnp.int32(0)))[0]
-    kept = jnp.where(length(found.rest) <= cutoff**1.5, 0, size)
+    kept = jnp.where(length(found.rest) <= vanishing, 0, size)
     return Split(vectors.scale(kept, found.rest), size * found.coefficients, found.settled)

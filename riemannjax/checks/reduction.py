@@ -65,7 +65,7 @@ class Reduction:
         self.feasible = terms.valid & ~jnp.any(violations > allowed)
 
         found = estimate(linear, allowed, active & terms.valid)
-        multipliers, p, self.settled = found.multipliers, found.p, found.settled
+        multipliers, p, self.settled = found.multipliers, found.p, found.error <= linear.accuracy
         self.multipliers = _netted(terms.trees(multipliers))
         self.grad_norm = linear.norm(linear.residual(multipliers))
         touched = ActiveSet(linear, p, multipliers)
@@ -117,7 +117,7 @@ class Reduction:
     def is_free(self, unit: Tangent) -> Array:
         """Whether the projections have worked, to judge by the first and by this result."""
         leak = self._active.held(self._terms.change(unit) / self._terms.rates)
-        return self._projects & (vectors.max_abs(leak) <= 16 * vectors.epsilon(leak) ** 0.75)
+        return self._projects & (vectors.max_abs(leak) <= 4 * self._terms.accuracy)
 
     def descent(self, unit: Tangent, curvature: Array, scale: Array) -> tuple[Tangent, Array]:
         """The free vector or its negative, whichever the weakly active terms resist less.

@@ -195,10 +195,11 @@ def test_a_given_tol(dtype):
 def test_nearly_dependent_constraints(dtype):
     angle = by_precision(dtype, 3e-3, 1e-5)
     rows, down = np.array([[1, angle, 0], [1, -angle, 0]]), np.diag([-1.0, -1, 0.5])
-    noise = by_precision(dtype, 1e-5, 1e-7)
+    noise = by_precision(dtype, 5e-7, 2e-11)
     cases = [
         (program(down, -np.array([1, -2]) @ rows, rows), "MINIMUM"),
         (program(down, -np.array([1, 2]) @ rows, rows[0], rows[1]), "MINIMUM"),
+        # The angle magnifies a force that x's error could explain.
         (program(down, [-1, -angle - noise, 0], rows[0], -rows[1]), "SADDLE"),
     ]
     found = run_programs(dtype, cases)
@@ -219,6 +220,23 @@ def test_a_constraint_that_the_manifold_implies_holds_nothing(dtype):
     found = one_by_one(run)(points)
     assert verdicts(found) == ["MINIMUM", "SADDLE", "SADDLE", "NOT_CRITICAL"]
     assert_close(found.min_eigenvalue[:3], [1, -1, -3], 1e-5)
+
+
+@slow
+@exhaustive
+def test_dependent_constraints_whose_terms_cancel(x64):
+    hessian, basis = symmetric_with([-3, -2, -1, 1, 2, 3])
+    large = 1e4 * np.random.default_rng(0).standard_normal((4, 6))
+    rows = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) @ basis.T[:2]
+
+    def run(shift):
+        args = hessian + shift * np.eye(6), rows[0], np.zeros(6)
+        noisy = {"equalities": lambda x, *_: (rows + large) @ x - large @ x, "args": args}
+        return rj.certify(quadratic, rj.Euclidean(6), np.zeros(6), key=key(), **noisy)
+
+    found = one_by_one(run)(np.array([0, 1.5]))
+    assert verdicts(found) == ["SADDLE", "MINIMUM"]
+    assert_close(found.min_eigenvalue, [-1, 0.5], 1e-8)
 
 
 def run_penalized(dtype, penalty, shape, cases):
@@ -415,6 +433,9 @@ def answers(name):
     a = symmetric_with(np.linspace(-3, 3, 30))[0]
     if name == "non-negative PCA":
         return (lambda x: rayleigh(x, a)), rj.Sphere(30), {"bounds": POSITIVE}
+    if name == "weak bounds":
+        definite = a + 4 * np.eye(30)
+        return (lambda x: rayleigh(x, definite)), rj.Euclidean(30), {"bounds": POSITIVE}
     if name == "sparse PCA":
         return (lambda x: rayleigh(x, a)), rj.Stiefel(30, 2), {"penalty": rj.penalties.L1(0.2)}
     signal = np.repeat(random.standard_normal((4, 2)), 25, 0) + 0.2 * random.normal(size=(100, 2))
@@ -424,7 +445,9 @@ def answers(name):
 
 @slow
 @exhaustive
-@pytest.mark.parametrize("name", ["non-negative PCA", "sparse PCA", "total variation"])
+@pytest.mark.parametrize(
+    "name", ["non-negative PCA", "weak bounds", "sparse PCA", "total variation"]
+)
 def test_what_minimize_finds_is_a_minimum(name, dtype):
     cost, manifold, terms = answers(name)
     for seed in range(4):
