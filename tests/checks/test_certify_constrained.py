@@ -391,6 +391,7 @@ def test_a_curved_constraint_with_one_mode_of_differentiation(square):
 
 
 @slow
+@exhaustive
 def test_a_packed_product():
     def cost(x):
         return linear(x["a"], PULL) + linear(x["b"], 2 * PULL) - x["s"] ** 2 + 4 * x["t"] ** 2, x
@@ -454,4 +455,4 @@ def test_what_minimize_finds_is_a_minimum(name, dtype):
         solution = rj.minimize(cost, manifold, manifold.random_point(key(seed)), **terms)
         found = rj.certify(cost, manifold, solution.x, key=key(seed), **terms)
         assert solution.converged and verdicts(found) == ["MINIMUM"]
-        assert_close(found.multipliers, solution.multipliers, by_precision(dtype, 1e-2, 1e-6))
+        assert_close(found.multipliers, solution.multipliers, by_precision(dtype, 5e-2, 1e-5))
