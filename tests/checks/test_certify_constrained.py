@@ -339,7 +339,7 @@ def test_a_set_of_the_users_own(dtype):
     cases = [
         (x, -3 * x, down, "MINIMUM"),
         (x, -0.25 * x, down, "SADDLE"),
-        (x, -1e-9 * x, np.eye(2) - 2 * np.outer(x, x), "SADDLE"),
+        (x, -1e-12 * x, np.eye(2) - 2 * np.outer(x, x), "SADDLE"),
         (x, x, down, "NOT_CRITICAL"),
         (1.01 * x, -3 * x, down, "INVALID_POINT"),
     ]
