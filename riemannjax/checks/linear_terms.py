@@ -20,8 +20,10 @@ class LinearTerms:
         self.manifold, self.x, self.outer = objective.manifold, x, terms.outer
         self.space, self.c = TangentSpace(self.manifold, x), terms.inner(x)
         self.grad = objective.evaluate(x).grad
-        self.scales, _ = measure(objective, terms, x, _rough_slopes(self.outer, self.c))
-        reach, self.stiffness, rates, sizes = self.scales
+        # Without the extents, the scales are in the manifold's own metric.
+        slopes = _rough_slopes(self.outer, self.c)
+        self.scales, _ = measure(objective, terms._replace(extents=None), x, slopes=slopes)
+        reach, self.stiffness, _, rates, sizes, _ = self.scales
         # A constraint that the manifold implies has round-off for a gradient. That must stay small.
         least = self.outer.pooled((sizes - abs(self.c)) / reach, jnp.mean)
         self.rates = jnp.maximum(rates, least)

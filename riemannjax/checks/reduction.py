@@ -12,7 +12,6 @@ from riemannjax.checks.linear_terms import LinearTerms
 from riemannjax.checks.multipliers import estimate
 from riemannjax.engine import roundoff
 from riemannjax.engine.probing import Response
-from riemannjax.engine.solution import Multipliers
 from riemannjax.linalg import Space, vectors
 from riemannjax.objective import Hessian, Iterate, Objective
 from riemannjax.objective.hessian import hessian_of
@@ -66,7 +65,7 @@ class Reduction:
 
         found = estimate(linear, allowed, active & terms.valid)
         multipliers, p, self.settled = found.multipliers, found.p, found.error <= linear.accuracy
-        self.multipliers = _netted(terms.trees(multipliers))
+        self.multipliers = terms.named(multipliers)
         self.grad_norm = linear.norm(linear.residual(multipliers))
         touched = ActiveSet(linear, p, multipliers)
         gaps = abs(touched.held(c - p))
@@ -165,8 +164,7 @@ def _error_in_x(linear: LinearTerms, gaps: Array, grad_norm: Array, leniency: fl
 def _margins(linear: LinearTerms, error: _Error, gains: Array) -> Array:
     """The error in each multiplier. Nearly dependent rows magnify it by their gains."""
     # A penalty's corner need not be at 0, and a small margin would be lost beside it.
-    of_penalty = jnp.arange(linear.outer.size) >= linear.outer.constraint_count
-    spread = jnp.where(of_penalty, error.permitted, error.hidden)
+    spread = jnp.where(linear.outer.is_penalty, error.permitted, error.hidden)
     distances = spread * (max(linear.space.dim, 1) ** -0.5 + gains) + error.shown * (1 + gains)
     return linear.stiffness * distances / linear.rates
 
@@ -179,11 +177,3 @@ def _allowed_gaps(terms: Terms, linear: LinearTerms, leniency: float) -> Array:
     vanishes = linear.outer.violations(c, linear.inside(c)) <= error * linear.scales.sizes
     least_size = jnp.where(vanishes, 1, jnp.clip(vectors.norm(x), 2 / leniency, 1))
     return leniency * feasibility.resolution(x, linear.scales, least_size)
-
-
-def _netted(multipliers: Multipliers) -> Multipliers:
-    """Where the bounds are equal, only the difference of their multipliers is determined."""
-    if (sides := multipliers.bounds) is None:
-        return multipliers
-    both = jax.tree.map(jnp.minimum, *sides)
-    return multipliers._replace(bounds=tuple(vectors.subtract(side, both) for side in sides))

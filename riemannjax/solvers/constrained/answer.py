@@ -65,14 +65,8 @@ def answer(
 
     slopes = _with_change(slopes, units * scaled)
     p = _with_change(p, outer.shifted(terms.inner(x), slopes, weights)[0])
-    multipliers = terms.trees(slopes)
-    if multipliers.bounds is not None:
-        # Where the bounds are equal, only the difference of their multipliers is determined.
-        both = jax.tree.map(jnp.minimum, *multipliers.bounds)
-        net = tuple(vectors.subtract(side, both) for side in multipliers.bounds)
-        multipliers = multipliers._replace(bounds=net)
     others = {
-        "multipliers": multipliers,
+        "multipliers": terms.named(slopes),
         "violation": violation,
         "penalized": terms.trees(p).penalty,
     }

@@ -137,7 +137,7 @@ class AugmentedLagrangian(Machine):
             iterate=at,
             memory=memory,
             verified=jnp.bool_(False),
-            start_scale=jnp.maximum(state.start_scale, scale),
+            start_scale=jnp.where(end.retreats, scale, jnp.maximum(state.start_scale, scale)),
             progress=stopping.fresh_progress(at),
         )
         if state.auto_tol is not None:

@@ -54,7 +54,7 @@ class GivenTerms(Frozen):
         given = equalities, inequalities, _checked_bounds(bounds), list(map(_checked_penalty, each))
         if all(term is None for term in given[:3]) and not each:
             return None
-        return cls(*seal(given), listed=listed)
+        return cls(*seal(given), listed)  # type: ignore[call-arg]
 
     def traced(self, manifold: Manifold, args: tuple[Any, ...], x: Point) -> Terms:
         """Each function traced once. The manifold and x may be packed."""
@@ -222,6 +222,7 @@ def _limits(bounds: Any, like: Point) -> list[Any]:
 
     def spread(name: str, fill: float, model: Any, side: Any) -> Any:
         side = fill if side is None else side
+        node: Any
         children, node = jax.tree.flatten(model, is_leaf=lambda child: child is not model)
         try:
             if isinstance(model, jax.ShapeDtypeStruct):

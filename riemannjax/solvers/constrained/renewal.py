@@ -32,7 +32,7 @@ def renewal(
     p, slopes = outer.shifted(c, old.multipliers, old.weights)
     gaps, violations = c - p, outer.violations(c, p)
     found, beside = scales.measure(
-        objective, terms, x, jnp.where(end.fresh, 0, old.scales.stiffness)
+        objective, terms, x, last=jnp.where(end.fresh, 0, old.scales.stiffness)
     )
     size = jnp.maximum(old.least_size, jnp.minimum(vectors.max_abs(x), 1))
 

@@ -52,11 +52,17 @@ def units(manifold: Manifold, terms: Terms, x: Point) -> Operator:
 
 
 def measure(
-    objective: Objective, terms: Terms, x: Point, last: Array | None = None
+    objective: Objective,
+    terms: Terms,
+    x: Point,
+    *,
+    last: Array | None = None,
+    slopes: Array | None = None,
 ) -> tuple[Scales, Point]:
     """The scales at x in those `units`, and a point next to x at which all is finite.
 
-    `last` is the stiffness at an earlier point, or 0.
+    `last` is the stiffness at an earlier point, or 0. Given the penalties' `slopes`, their pull on
+    x counts in the stiffness as the cost's does.
     """
     manifold, c = objective.manifold, terms.inner(x)
     reach = jnp.asarray(manifold.typical_distance(x), c.dtype)
@@ -78,6 +84,8 @@ def measure(
     change = manifold.to_tangent(x, vectors.subtract(there.grad, here.grad))
     curvature = finite_part(manifold.norm(x, shortened(change)) / length)
     stiffness = curvature + manifold.norm(x, shortened(here.grad)) / reach
+    if slopes is not None:
+        stiffness += vectors.norm(jnp.where(terms.outer.is_penalty, slopes * rates, 0)) / reach
     stiffness = jnp.where(stiffness > vectors.tiny(x) ** 0.5, stiffness, 1)
     if last is not None:
         # One point on a plateau, or next to a pole, says little about the rest.

@@ -26,7 +26,7 @@ _LOOSENESS = 0.1
 
 
 class Schedule(NamedTuple):
-    """The subproblem under way, and what those before it have shown."""
+    """The subproblem under way, and what those before it have shown. Stored states hold it."""
 
     multipliers: Array
     weights: Array
@@ -67,13 +67,13 @@ class Schedule(NamedTuple):
 
 
 def first_schedule(x: Point, multipliers: Array, patience: int) -> Schedule:
-    """One that is due to be renewed."""
+    """One that is due to be renewed. `patience` is in steps of the smooth solver."""
     ones, one = jnp.ones_like(multipliers), jnp.ones((), multipliers.dtype)
     return Schedule(
         multipliers=multipliers,
         weights=ones,
         boosts=_FIRST_BOOST * ones,
-        least_boosts=10.0 * ones,
+        least_boosts=_FIRST_BOOST * ones,
         scales=Scales(one, one, ones, ones, ones, ones),
         gaps=0 * ones,
         first_grad_norm=one,
@@ -175,7 +175,7 @@ def adapted(
 
     distances = plan.distances(gaps)
     shares = outer.pooled(distances * vectors.reciprocal(vectors.max_abs(distances)), jnp.max)
-    hurries = compares & (steps <= plan.patience * 0.2) & (now > _WANTED_RATIO * before)
+    hurries = compares & (steps <= plan.patience // 5) & (now > _WANTED_RATIO * before)
     # An error in x shows in the multipliers times the boost. They should keep half the digits.
     room = roundoff.relative_resolution(gaps) ** -0.5 / plan.boosts
     raised = jnp.maximum(jnp.minimum(5 * shares, room), 1)

@@ -1,5 +1,7 @@
 """The smooth cost that stands for a constrained problem while its multipliers are fixed."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,5 +36,5 @@ def augmented(objective: Objective, terms: Terms, multipliers: Array, weights: A
         return summed
     # The terms may couple any variables, so a sparse pattern no longer holds.
     kind = Dense if isinstance(model, Dense) else MatrixFree
-    rows = _Rows(model.residual, terms, multipliers, weights)
+    rows: Any = _Rows(model.residual, terms, multipliers, weights)
     return summed._replace(functions=summed.functions._replace(gauss_newton=kind(rows)))

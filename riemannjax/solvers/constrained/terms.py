@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from riemannjax._base import Frozen, Point, Traced, seal, static
 from riemannjax.engine import sensitivity
+from riemannjax.engine.solution import Multipliers
 from riemannjax.linalg import vectors
 
 
@@ -81,6 +82,14 @@ class Terms(Frozen):
     valid: Array
     #: For each entry of x, the greatest size that its bounds allow; or `None` if a side is open.
     extents: Point | None
+
+    def named(self, multipliers: Array) -> Multipliers:
+        """As users see them. Where two bounds are equal, only the difference is determined."""
+        found = self.trees(multipliers)
+        if found.bounds is None:
+            return found
+        both = jax.tree.map(jnp.minimum, *found.bounds)
+        return found._replace(bounds=tuple(vectors.subtract(side, both) for side in found.bounds))
 
     def smoothed(self, x: Point, multipliers: Array, weights: Array) -> Array:
         """What the augmented Lagrangian adds to the cost."""

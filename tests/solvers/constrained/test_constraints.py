@@ -79,7 +79,7 @@ IN_CI = ("arc-cg-second-order", "lbfgs", "ptagd", "levenberg-marquardt", "levenb
     ],
 )
 def test_every_solver_takes_every_term(name, dtype):
-    """Half of |x − a|², with x₀ = x₂, x₁ >= 0 and |x₃|: by symmetry x is along (3.5, 0, 3.5, −1)."""
+    """Half of |x − a|², with x₀ = x₂, x₁ >= 0 and |x₃|. Then x is along (3.5, 0, 3.5, −1)."""
     found = rj.least_squares(
         lambda x: x - PULL.astype(dtype),
         rj.Sphere(4),
