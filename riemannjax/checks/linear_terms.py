@@ -22,7 +22,7 @@ class LinearTerms:
         self.grad = objective.evaluate(x).grad
         # Without the extents, the scales are in the manifold's own metric.
         slopes = _rough_slopes(self.outer, self.c)
-        self.scales, _ = measure(objective, terms._replace(extents=None), x, slopes=slopes)
+        self.scales = measure(objective, terms._replace(extents=None), x, slopes=slopes).scales
         reach, self.stiffness, _, rates, sizes, _ = self.scales
         # A constraint that the manifold implies has round-off for a gradient. That must stay small.
         least = self.outer.pooled((sizes - abs(self.c)) / reach, jnp.mean)

@@ -10,7 +10,7 @@ from riemannjax.engine import State, Stats, Status, roundoff
 from riemannjax.linalg import first_that_holds, vectors, when
 from riemannjax.objective import Objective
 from riemannjax.solvers.constrained import feasibility, scales
-from riemannjax.solvers.constrained.schedule import Ending, Schedule, adapted
+from riemannjax.solvers.constrained.schedule import Ending, Schedule, adapted, eased
 from riemannjax.solvers.constrained.terms import Terms
 
 
@@ -31,7 +31,7 @@ def renewal(
     c = terms.inner(x)
     p, slopes = outer.shifted(c, old.multipliers, old.weights)
     gaps, violations = c - p, outer.violations(c, p)
-    found, beside = scales.measure(
+    found, force, beside = scales.measure(
         objective, terms, x, last=jnp.where(end.fresh, 0, old.scales.stiffness)
     )
     size = jnp.maximum(old.least_size, jnp.minimum(vectors.max_abs(x), 1))
@@ -40,7 +40,15 @@ def renewal(
     plan = old._replace(scales=found, small_gaps=small, least_size=size)
     limits = feasibility.allowed_gaps(state, found, old.leniency * size)
     allowed = feasibility.are_within(outer, gaps, violations, limits)
+    if state.auto_tol is not None:
+        # The round-off of very high weights can hide the cost from the default rule.
+        force += scales.pull(outer, slopes, found.rates)
+        residual = scales.units(objective.manifold, terms, x)(state.iterate.grad)
+        drowned = objective.manifold.norm(x, residual) > vectors.epsilon(x) ** 0.25 * force
+        drowned &= allowed & end.solved & (old.outcome == Status.CONVERGED) & (force > 0)
+        end = end._replace(solved=end.solved & ~drowned, stalled=end.stalled | drowned)
     plan = adapted(plan, outer, end, gaps, state.stats.steps - old.first_step, allowed)
+    plan = vectors.select(end.fresh, eased(plan, violations), plan)
 
     closed = allowed & end.solved & (old.outcome == Status.CONVERGED)
     converged, work = closed, Stats() + scales.WORK

@@ -39,6 +39,19 @@ class Scales(NamedTuple):
     floors: Array
 
 
+class Measured(NamedTuple):
+    scales: Scales
+    #: The size of the cost's gradient within the reach, as measured at this point alone.
+    force: Array
+    #: A point next to x at which all is finite.
+    beside: Point
+
+
+def pull(outer: Outer, slopes: Array, rates: Array) -> Array:
+    """The size of the penalties' part in the Lagrangian's gradient."""
+    return vectors.norm(jnp.where(outer.is_penalty, slopes * rates, 0))
+
+
 def units(manifold: Manifold, terms: Terms, x: Point) -> Operator:
     """Shortens a tangent vector in the variables whose bounds show them to be small."""
     if terms.extents is None:
@@ -58,8 +71,8 @@ def measure(
     *,
     last: Array | None = None,
     slopes: Array | None = None,
-) -> tuple[Scales, Point]:
-    """The scales at x in those `units`, and a point next to x at which all is finite.
+) -> Measured:
+    """The scales at x, in those `units`.
 
     `last` is the stiffness at an earlier point, or 0. Given the penalties' `slopes`, their pull on
     x counts in the stiffness as the cost's does.
@@ -83,21 +96,20 @@ def measure(
     here, there, beside = (jax.tree.map(operator.itemgetter(i), three) for i in range(3))
     change = manifold.to_tangent(x, vectors.subtract(there.grad, here.grad))
     curvature = finite_part(manifold.norm(x, shortened(change)) / length)
-    stiffness = curvature + manifold.norm(x, shortened(here.grad)) / reach
-    if slopes is not None:
-        stiffness += vectors.norm(jnp.where(terms.outer.is_penalty, slopes * rates, 0)) / reach
-    stiffness = jnp.where(stiffness > vectors.tiny(x) ** 0.5, stiffness, 1)
+    force = curvature * reach + manifold.norm(x, shortened(here.grad))
+    stiffness = (force if slopes is None else force + pull(terms.outer, slopes, rates)) / reach
     if last is not None:
         # One point on a plateau, or next to a pole, says little about the rest.
         bounded = jnp.clip(stiffness, last / _MOST_CHANGE, last * _MOST_CHANGE)
-        stiffness = jnp.where(last > 0, bounded, stiffness)
+        stiffness = jnp.where(last > 0, jnp.where(stiffness > 0, bounded, last), stiffness)
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
     firmness = _firmness(
         terms.outer, c, rates * reach / max(manifold.dim, 1) ** 0.5, stiffness / rates / rates
     )
     shared = jnp.where(terms.outer.is_penalty, terms.outer.pooled(sizes), 0)
     floors = jnp.minimum(rates, 1) + shared
     found = Scales(reach, stiffness, firmness * rates * rates, rates, sizes, floors)
-    return found, vectors.select(finite[2], beside.x, x)
+    return Measured(found, force, vectors.select(finite[2], beside.x, x))
 
 
 def _firmness(outer: Outer, c: Array, spread: Array, weights: Array) -> Array:

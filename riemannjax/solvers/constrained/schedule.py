@@ -90,6 +90,14 @@ def first_schedule(x: Point, multipliers: Array, patience: int) -> Schedule:
     )
 
 
+def eased(plan: Schedule, violations: Array) -> Schedule:
+    """For the first subproblem. Far from feasible, the weights should not drown the cost, or they
+    alone would choose the basin."""
+    boost = jnp.clip((plan.scales.reach / plan.distance(violations)) ** 2, 1, _FIRST_BOOST)
+    boosts = jnp.full_like(plan.boosts, boost)
+    return plan._replace(boosts=boosts, least_boosts=boosts)
+
+
 def loose_tolerance(plan: Schedule, gaps: Array) -> Array:
     """The gradient norm at which the subproblem is solved well enough for these gaps.
 
@@ -167,7 +175,7 @@ def adapted(
     """
     now, before = plan.distance(gaps), plan.distance(plan.gaps)
     # With the gaps closed, the weights may be all that is in the solver's way.
-    stuck = end.stalled & (now == 0)
+    stuck = end.stalled & (allowed | (now == 0))
     compares = end.finished & ~stuck & ((before > 0) | (now == 0))
     idles = compares & ~(now < jnp.where(allowed, 0.5, _IDLE_RATIO).astype(now.dtype) * before)
     idle = jnp.where(idles, plan.idle + 1, jnp.where(end.finished | end.retreats, 0, plan.idle))

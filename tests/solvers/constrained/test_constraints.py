@@ -272,6 +272,22 @@ def test_a_linear_program_and_the_derivatives_of_its_value(x64):
 
 
 @slow
+def test_an_unbounded_linear_program_never_converges():
+    """Far out, the round-off in the constraints' terms is far above the cost's slope."""
+
+    def solve(rows, right, slope):
+        terms = {"equalities": lambda x: rows @ x - right, "bounds": (0, None)}
+        return rj.minimize(lambda x: slope @ x, rj.Euclidean(30), jnp.zeros(30), **terms).status
+
+    solve, rng = jax.jit(solve), np.random.default_rng(0)
+    for unit in 10.0 ** np.arange(-12, 12):
+        rows, slope = rng.standard_normal((6, 30)), -rng.random(30)
+        right = rows @ rng.random(30)
+        assert scipy.optimize.linprog(slope, A_eq=rows, b_eq=right).status == 3
+        assert names(solve(rows, right, unit * slope))[0] in ("STALLED", "NON_FINITE", "MAX_STEPS")
+
+
+@slow
 def test_like_factors_with_bounds_for_some_and_derivatives_by_hand():
     manifold = rj.Product({"u": rj.Sphere(4), "v": rj.Sphere(4), "t": rj.Euclidean()})
 
@@ -324,7 +340,8 @@ def test_a_numpy_cost_is_counted_truly(x64):
     cost = rj.from_numpy(counted("cost", lambda x: -x @ PULL), euclidean_grad=gradient)
     found = rj.minimize(cost, rj.Sphere(4), [0.5] * 4, bounds=(0, None), solver=rj.LBFGS())
     assert_close(found.raise_if_failed().x, [0.6, 0, 0.8, 0], 1e-8)
-    assert calls == {"cost": found.stats.cost_evals, "grad": found.stats.grad_evals}
+    # A joint evaluation counts in both, though XLA drops a value that nothing reads.
+    assert calls["grad"] == found.stats.grad_evals and calls["cost"] <= found.stats.cost_evals
 
 
 @slow
