@@ -1,7 +1,7 @@
 """Hock and Schittkowski's constrained problems, as the package sif2jax 0.0.8 has them.
 
-Usage: python benchmarks/hock_schittkowski.py [--float32] [--scaled] [NAME ...], after
-`pip install sif2jax==0.0.8`.
+Usage: python benchmarks/hock_schittkowski.py [--float32] [NAME ...], after
+`pip install sif2jax==0.0.8`. Each problem is solved as published, and again in random units.
 """
 
 import argparse
@@ -79,9 +79,10 @@ def gain_nearby(problem, x):
     lower, upper = np.maximum(lower, x - width), np.minimum(upper, x + width)
 
     def at(function):
-        return jax.jit(lambda s: function(x + width * s)), jax.jit(
-            jax.jacfwd(lambda s: function(x + width * s))
-        )
+        def scaled(s):
+            return function(x + width * s)
+
+        return jax.jit(scaled), jax.jit(jax.jacfwd(scaled))
 
     value = float(problem.objective(x, problem.args))
     cost, slope = at(lambda y: problem.objective(y, problem.args) / max(1, abs(value)))
@@ -108,7 +109,8 @@ def main():
     dtype, limits = ("float32", (1e-3, 1e-3)) if options.float32 else ("float64", (1e-6, 1e-5))
     counts = collections.Counter()
     for problem in problems():
-        if options.names and problem.name not in options.names:
+        # HS105 writes a loop over 235 data out in full, and compiles for too long.
+        if problem.name not in options.names if options.names else problem.name == "HS105":
             continue
         solve, row = solver_of(problem), f"{problem.name:6}"
         for label, spread in {"as published": 0, "in random units": 2}.items():

@@ -95,6 +95,9 @@ def test_total_variation_on_a_line_agrees_with_its_dual(dtype):
 
 
 @slow
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)]
+)
 def test_a_geometric_median_at_a_datum(dtype):
     """The unit vectors from the first point to the others add up to less than 1."""
     sphere, centre = rj.Sphere(3), np.array([0.6, 0, 0.8], dtype)
@@ -105,7 +108,9 @@ def test_a_geometric_median_at_a_datum(dtype):
     data = (np.cos(lengths) * centre + np.sin(lengths) * headings).astype(dtype)
     distances = GroupL2(of=lambda x: jax.vmap(sphere.log, (None, 0))(x, data))
     found = rj.minimize(lambda x: 0.0, sphere, data[2], penalty=distances).raise_if_failed()
-    assert_close((found.x, found.value), (centre, lengths.sum()), by_precision(dtype, 1e-5, 1e-10))
+    assert_close(
+        (found.x, found.value), (centre, lengths.sum()), 1e-5 if dtype == "float32" else 1e-10
+    )
     assert (found.penalized == 0).all(axis=1).tolist() == [True] + 4 * [False]
 
 

@@ -23,7 +23,8 @@ import riemannjax as rj
 
 pytestmark = pytest.mark.slow
 
-RELEASES = ["0416fde", "d5dd385"]
+#: CI takes the first and the latest.
+RELEASES = ["0416fde", pytest.param("d5dd385", marks=pytest.mark.exhaustive), "41fba8f"]
 
 
 @pytest.fixture(scope="module", params=RELEASES)
