@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from riemannjax._base import Frozen, Point, Traced, seal, static
+from riemannjax._base import Frozen, Point, Traced, seal, static, unseal
 from riemannjax.engine import sensitivity
 from riemannjax.engine.solution import Multipliers
 from riemannjax.linalg import vectors
@@ -93,6 +93,7 @@ class Terms(Frozen):
 
     def smoothed(self, x: Point, multipliers: Array, weights: Array) -> Array:
         """What the augmented Lagrangian adds to the cost."""
+        # A custom derivative takes arrays alone, and no traced programs.
         return _envelope(seal(self.outer), self.inner(x), multipliers, weights)
 
 
@@ -101,6 +102,7 @@ def _least(outer: Outer, c: Array, multipliers: Array, weights: Array) -> Array:
 
     In this form no terms of size λ²/ρ cancel.
     """
+    outer = unseal(outer)
     p, _ = outer.shifted(c, multipliers, weights)
     # Rounding may leave a projection just outside its set.
     values = jnp.where((values := outer.values(p)) == jnp.inf, 0, values)
@@ -113,7 +115,7 @@ _envelope = jax.custom_jvp(_least)
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The gradient takes no derivative of the prox, and so the Hessian takes only one."""
     (outer, c, multipliers, weights), (of_outer, *changes) = primals, tangents
-    p, following = outer.shifted(c, multipliers, weights)
+    p, following = unseal(outer).shifted(c, multipliers, weights)
     value = _envelope(*primals)
     change = jnp.zeros_like(value)
     for slope, moved in zip((following, c - p, (c - p) ** 2 / 2), changes, strict=True):
