@@ -32,7 +32,7 @@ class Multistart(Frozen):
 
     Attributes:
         best: the `Solution` of least cost among those whose point is valid and finite. With
-            constraints it must be feasible too; if none is, the least violation wins.
+            constraints it must have converged too; if none has, the least violation wins.
         index: which run that was.
         values, statuses: the final cost and the `Status` of every run.
     """

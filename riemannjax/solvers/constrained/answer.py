@@ -39,7 +39,7 @@ _OF_FIRST = {n: _of_first(n) for n in ("cost", "grad", "hvp", "euclidean_grad", 
 
 
 def _smoothed(pair: tuple[Point, Array], terms: Terms, units: Array, weights: Array) -> Array:
-    return terms.smoothed(pair[0], units * pair[1], weights)
+    return terms.smoothed(pair[0], units * pair[1][: len(units)], weights)
 
 
 def answer(
@@ -58,12 +58,13 @@ def answer(
     functions = objective.functions
     own: Any = {name: f for name, f in _OF_FIRST.items() if getattr(functions, name) is not None}
     lifted = Objective(manifold=Product((objective.manifold, space)), args=(objective,), **own)
-    at, scaled = state.iterate, slopes / units
+    # Terms may have no entries, but a manifold must have one.
+    at, scaled = state.iterate, jnp.pad(slopes / units, (0, space.dim - outer.size))
     end = at._replace(x=(at.x, scaled), grad=(at.grad, jnp.zeros_like(scaled)))
     lagrangian = plus(lifted, _smoothed, terms, units, weights)
     (x, scaled), value = with_derivatives(End.SADDLE, lagrangian, end, status)
 
-    slopes = _with_change(slopes, units * scaled)
+    slopes = _with_change(slopes, units * scaled[: outer.size])
     p = _with_change(p, outer.shifted(terms.inner(x), slopes, weights)[0])
     others = {
         "multipliers": terms.named(slopes),

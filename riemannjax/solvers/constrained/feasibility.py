@@ -7,7 +7,7 @@ from jax import Array, lax
 from riemannjax._base import Point
 from riemannjax.engine import State, Stats, roundoff
 from riemannjax.linalg import vectors
-from riemannjax.objective import Objective
+from riemannjax.objective import Objective, autodiff
 from riemannjax.objective.gradient import raised
 from riemannjax.solvers.constrained.scales import Scales, units
 from riemannjax.solvers.constrained.terms import Outer, Terms
@@ -59,9 +59,11 @@ def costs_nothing(
     They cannot if a variable is tiny in earnest, and not just 0 with noise on it.
     """
     manifold, x, error = objective.manifold, state.x, roundoff.relative_resolution(state.x)
-    c, pull_back = jax.vjp(terms.inner, x)
+    c = terms.inner(x)
     gaps = jnp.where(abs(c - p) > error * scales.sizes, c - p, 0)
-    step = raised(manifold, x, vectors.conjugate(pull_back(gaps / scales.rates / scales.rates)[0]))
+    shares = gaps / scales.rates / scales.rates
+    _, ambient = autodiff.value_and_grad(lambda y: (vectors.dot(shares, terms.inner(y)), None), x)
+    step = raised(manifold, x, ambient)
     shortened = units(manifold, terms, x)
     closed = vectors.subtract(x, manifold.velocity(x, shortened(shortened(step))))
     blurred = jax.tree.map(lambda a, e: a + error * e * a, x, vectors.fixed_noise(x, 1))

@@ -37,12 +37,8 @@ class Outer(Frozen):
         return sum(self.sizes)
 
     @property
-    def constraint_count(self) -> int:
-        return self.sizes[0] + self.sizes[1]
-
-    @property
     def is_penalty(self) -> Array:
-        return jnp.arange(self.size) >= self.constraint_count
+        return jnp.arange(self.size) >= self.sizes[0] + self.sizes[1]
 
     def parts(self, entries: Array) -> list[Array]:
         return jnp.split(entries, list(itertools.accumulate(self.sizes[:-1])))

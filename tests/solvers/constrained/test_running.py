@@ -164,3 +164,21 @@ def test_a_state_of_another_problem_is_refused():
 def test_terms_without_entries_change_nothing(terms):
     found = rj.minimize(lambda x: -x @ PULL, rj.Sphere(4), X0, tol=1e-4, **terms).raise_if_failed()
     assert_close((found.x, found.violation), (PULL / 30**0.5, 0), 1e-4)
+
+
+@slow
+def test_terms_without_entries_leave_the_derivatives():
+    def first_entry(a):
+        terms = {"bounds": (-np.inf, np.inf), "tol": 1e-5}
+        return rj.minimize(lambda x: -x @ a, rj.Sphere(4), X0, **terms).x[0]
+
+    assert_close(jax.grad(first_entry)(PULL), (np.eye(4)[0] - PULL * 3 / 30) / 30**0.5, 1e-4)
+
+
+@slow
+def test_a_constraint_that_has_forward_derivatives_only():
+    def negated(x):
+        return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, -c[1]), (0, x))[1]
+
+    found = rj.minimize(lambda x: -x @ PULL, rj.Sphere(4), X0, inequalities=negated)
+    assert_close(found.raise_if_failed().x, [0.6, 0, 0.8, 0], 1e-4)
