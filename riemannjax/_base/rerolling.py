@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from riemannjax._base.pieces import alone, pieces, stacked
-from riemannjax._base.traced import Traced
+from riemannjax._base.traced import Traced, bound
 
 _LEAST_BATCH = 8
 # A larger operation runs no faster in a batch, and its inputs would be copied.
@@ -64,11 +64,7 @@ def _apply(equation: Any, *operands: Any) -> list[Any]:
     inner = equation.params.get("jaxpr")
     if equation.primitive.name == "jit" and len(inner.eqns) <= _LONGEST_INLINED:
         return _run(inner.jaxpr, [*inner.consts, *operands])
-    found = equation.primitive.get_bind_params(equation.params)
-    functions, params = found if isinstance(found, tuple) else ((), found)  # by JAX's version
-    with equation.ctx.manager:
-        result = equation.primitive.bind(*functions, *operands, **params)
-    return result if equation.primitive.multiple_results else [result]
+    return bound(equation, *operands)
 
 
 def _together(batch: list[Any], read: Any) -> list[Any] | None:

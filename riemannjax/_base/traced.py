@@ -47,13 +47,14 @@ class Traced(Frozen):
         jaxpr = self.jaxpr
         places = jax.tree.unflatten(self.output_structure, range(len(jaxpr.outvars)))[index]
         outputs = [jaxpr.outvars[place] for place in jax.tree.leaves(places)]
-        needed, equations = set(map(id, outputs)), []
-        for equation in reversed(jaxpr.eqns):
-            if (index == 0 and equation.effects) or needed & set(map(id, equation.outvars)):
-                equations.append(equation)
-                needed.update(map(id, equation.invars))
-        pruned = jaxpr.replace(eqns=equations[::-1], outvars=outputs)
+        pruned = _pruned(jaxpr, outputs, keeps_effects=index == 0)
         return Traced(seal(pruned), jax.tree.structure(places), self.constants)
+
+    def constant_values(self, variables: list[Any]) -> list[Any]:
+        """The values of variables of the jaxpr that do not depend on the inputs."""
+        pruned = _pruned(self.jaxpr, variables, keeps_effects=False)
+        unused = [None] * len(self.input_variables)
+        return jax.core.eval_jaxpr(pruned, [], *self.constants, *unused)
 
     def outputs_that_vary(self) -> Any:
         """A tree like the output, with False where a leaf cannot depend on the inputs."""
@@ -68,12 +69,30 @@ class Traced(Frozen):
     @property
     def can_run(self) -> bool:
         """Forward mode through a `custom_vjp` traces, to what can only be transposed."""
-        return "custom_lin" not in _primitives(self.jaxpr.eqns)
+        return all(e.primitive.name != "custom_lin" for e in equations_in(self.jaxpr.eqns))
 
 
-def _primitives(equations: list[Any]) -> Iterator[str]:
-    """The name of each equation's primitive, nested ones included."""
+def equations_in(equations: list[Any]) -> Iterator[Any]:
+    """Each equation, nested ones included."""
     for equation in equations:
-        yield equation.primitive.name
+        yield equation
         for value in jax.tree.leaves(equation.params):
-            yield from _primitives(getattr(value, "eqns", []))
+            yield from equations_in(getattr(value, "eqns", []))
+
+
+def bound(equation: Any, *operands: Any) -> list[Any]:
+    """The equation's outputs for these operands."""
+    found = equation.primitive.get_bind_params(equation.params)
+    functions, params = found if isinstance(found, tuple) else ((), found)  # by JAX's version
+    with equation.ctx.manager:
+        result = equation.primitive.bind(*functions, *operands, **params)
+    return result if equation.primitive.multiple_results else [result]
+
+
+def _pruned(jaxpr: Jaxpr, outputs: list[Any], keeps_effects: bool) -> Jaxpr:
+    needed, equations = set(map(id, outputs)), []
+    for equation in reversed(jaxpr.eqns):
+        if (keeps_effects and equation.effects) or needed & set(map(id, equation.outvars)):
+            equations.append(equation)
+            needed.update(map(id, equation.invars))
+    return jaxpr.replace(eqns=equations[::-1], outvars=outputs)

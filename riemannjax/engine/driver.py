@@ -39,7 +39,7 @@ def solve(
     solver, objective = machine.method
     # The loop is never differentiated: derivatives come from the optimality of its result.
     frozen, start, x = lax.stop_gradient((machine, start, x))
-    frozen = frozen.keeping_linearization(x)
+    frozen = frozen.for_the_loop(x)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     if watch.min_decrease is not None:
         max_steps = jnp.where(watch.is_valid, max_steps, -1)

@@ -40,8 +40,8 @@ class Machine(Frozen):
         method, x = self.method.prepared(x)
         return self._replace(method=method), x
 
-    def keeping_linearization(self, x: Point) -> Self:
-        return self._replace(method=self.method.keeping_linearization(x))
+    def for_the_loop(self, x: Point) -> Self:
+        return self._replace(method=self.method.for_the_loop(x))
 
     def first_state(self, start: Start, x: Point) -> State:
         return start.first_state(self.method, x)

@@ -104,11 +104,11 @@ class Method(NamedTuple):
         )
         return Method(solver, objective), x
 
-    def keeping_linearization(self, x: Point) -> "Method":
-        """For a whole solve: iterates come ready for Hessian products, if the solver takes any."""
-        if not self.uses_hessian:
-            return self
-        functions = self.objective.functions.keeping_linearization(x)
+    def for_the_loop(self, x: Point) -> "Method":
+        """With the data laid out, and iterates ready for Hessian products if any are taken."""
+        functions = self.objective.functions.with_fast_products(x)
+        if self.uses_hessian:
+            functions = functions.keeping_linearization(x)
         return self._replace(objective=self.objective._replace(functions=functions))
 
     @property

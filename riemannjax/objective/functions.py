@@ -22,7 +22,7 @@ from riemannjax._base import (
 )
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, on_packed, pack, unpack
-from riemannjax.objective import autodiff
+from riemannjax.objective import autodiff, data_products
 from riemannjax.objective.errors import explained
 from riemannjax.objective.linearization import linearizing
 
@@ -47,6 +47,8 @@ class Functions(Frozen):
     aux: Traced | None = None
     #: The `GaussNewton` model of a sum of squares, for a solver that uses one.
     gauss_newton: Any = None
+    #: From x to the value and the Euclidean gradient, where a loop has a faster way to them.
+    fast_gradient: Traced | None = None
 
     @classmethod
     def checked(
@@ -92,6 +94,13 @@ class Functions(Frozen):
             preconditioner=trace("preconditioner", v, x, v),
         )
 
+    def with_fast_products(self, x: Point) -> "Functions":
+        """The same for a loop, with the large matrices of the cost's data laid out before it."""
+        if self.grad is not None or not data_products.may_gain(self.cost):
+            return self
+        gradient = Traced.of(self.value_and_ambient_grad, x)
+        return self._replace(fast_gradient=data_products.with_fast_products(gradient))
+
     def keeping_linearization(self, x: Point) -> "Functions":
         """The same, with `linearize` if JAX has one and no derivative was written by hand."""
         derivatives = self.grad, self.hvp, self.euclidean_grad, self.euclidean_hvp
@@ -129,6 +138,8 @@ class Functions(Frozen):
         return self.value_and_aux(x)[0]
 
     def value_and_ambient_grad(self, x: Point) -> tuple[Array, Ambient]:
+        if self.fast_gradient is not None:
+            return self.fast_gradient(x)
         if self.euclidean_grad is not None:
             return self.value(x), self.ambient_grad(x)
         (value, _), grad = autodiff.value_and_grad(self.value_and_aux, x)

@@ -57,8 +57,8 @@ class AugmentedLagrangian(Machine):
         terms = self.terms.traced(machine.method.objective.manifold, given.functions.args, x)
         return machine._replace(terms=terms), x
 
-    def keeping_linearization(self, x: Point) -> Self:
-        """None is kept: it would hold the multipliers, which change."""
+    def for_the_loop(self, x: Point) -> Self:
+        """No linearization is kept: it would hold the multipliers, which change."""
         return self
 
     def first_state(self, start: Start, x: Point) -> State:

@@ -1,0 +1,296 @@
+"""A traced gradient, rewritten so that its products with large matrices of data are fast on a CPU.
+
+Differentiating `a @ x` adds a product with the transpose of `a`, which XLA runs several times
+slower. Here each matrix is laid out once, before the loop, as its product wants it. And if the
+second product is (aᵀx)m and `a` turns out to be symmetric, it is had from the first.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.sparse import BCSR
+from jax.extend.core import Literal
+
+from riemannjax._base.traced import Traced, bound, equations_in
+from riemannjax.linalg import when
+
+# A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
+_LEAST_ENTRIES, _MOST_ENTRIES = 10_000, 2**25
+# Up to this many columns, XLA is fastest with them as the rows of the left operand.
+_THIN = 32
+_PRODUCTS = "dot_general", "bcsr_dot_general", "bcoo_dot_general"
+
+
+class _Product(NamedTuple):
+    """An equation that multiplies a matrix of data by an operand of one or two axes."""
+
+    equation: Any
+    #: The places of the matrix's arrays and of the operand among the equation's inputs.
+    matrix: slice
+    operand: int
+    #: The contracted axis of each, and the axis of the result that comes from the matrix.
+    matrix_axis: int
+    operand_axis: int
+    result_axis: int
+
+
+def _as_product(equation: Any, varies: Callable[[Any], bool]) -> _Product | None:
+    if equation.primitive.name not in _PRODUCTS:
+        return None
+    *lefts, right = equation.invars
+    contracted, (batch, _) = equation.params["dimension_numbers"]
+    is_dense = len(lefts) == 1
+    side = int(is_dense and varies(lefts[0]))
+    matrix, operand = (slice(1, 2), 0) if side else (slice(0, len(lefts)), len(lefts))
+    arrays, thin = equation.invars[matrix], equation.invars[operand].aval
+    entries, dtype = arrays[0].aval, equation.outvars[0].aval.dtype
+    if is_dense:
+        is_matrix = entries.ndim == 2 and entries.size > thin.size
+    else:
+        is_matrix = entries.ndim == 1 and len(equation.params["lhs_spinfo"].shape) == 2
+    suits = (
+        is_matrix
+        and _LEAST_ENTRIES <= entries.size <= _MOST_ENTRIES
+        and (len(contracted[0]), len(batch)) == (1, 0)
+        and thin.ndim <= 2
+        and dtype == entries.dtype == thin.dtype
+        and dtype in (jnp.float32, jnp.float64)
+    )
+    if not suits or any(map(varies, arrays)) or not varies(equation.invars[operand]):
+        return None
+    axes = contracted[side][0], contracted[1 - side][0], side * (thin.ndim - 1)
+    return _Product(equation, matrix, operand, *axes)
+
+
+def may_gain(cost: Traced) -> bool:
+    """Whether the cost has any product that is large enough. This traces nothing."""
+    return jax.default_backend() == "cpu" and _has_large_product(cost.jaxpr.eqns)
+
+
+def _has_large_product(equations: list[Any]) -> bool:
+    return any(
+        equation.primitive.name in _PRODUCTS
+        and any(atom.aval.size >= _LEAST_ENTRIES for atom in equation.invars)
+        for equation in equations_in(equations)
+    )
+
+
+def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
+    """The matrix in compressed rows, turned so that its columns are contracted."""
+    shape, (values, *pattern) = product.equation.params["lhs_spinfo"].shape, arrays
+    if len(pattern) == 2:
+        matrix = BCSR((values, *pattern), shape=shape)
+        if product.matrix_axis == 1:
+            return matrix
+        pattern = [matrix.to_bcoo().indices]
+    free, summed = 1 - product.matrix_axis, product.matrix_axis
+    height, width = shape[free], shape[summed]
+    rows, columns = (
+        jnp.where(index < 0, index + size, index)
+        for index, size in zip(pattern[0].astype("int32").T, shape, strict=True)
+    )
+    rows, columns = (rows, columns) if summed else (columns, rows)
+    # Padding has indices out of range. It goes past the last row.
+    real = (rows < height) & (columns < width)
+    rows, order = lax.sort_key_val(jnp.where(real, rows, height), lax.iota("int32", len(rows)))
+    starts = jnp.searchsorted(rows, lax.iota("int32", height + 1)).astype("int32")
+    values, columns = (jnp.where(real, array, 0)[order] for array in (values, columns))
+    return BCSR((values, columns, starts), shape=(height, width))
+
+
+def _is_thin(product: _Product) -> bool:
+    shape = product.equation.invars[product.operand].aval.shape
+    return len(shape) == 2 and shape[1 - product.operand_axis] <= _THIN
+
+
+def _laid_out(product: _Product, arrays: list[Array]) -> Array | BCSR:
+    if len(arrays) > 1:
+        return _sparse_matrix(product, arrays)
+    turns = product.matrix_axis == (1 if _is_thin(product) else 0)
+    return lax.optimization_barrier(arrays[0].T) if turns else arrays[0]
+
+
+def _times(product: _Product, matrix: Array | BCSR, operand: Array) -> Array:
+    """What the equation gives, from the matrix as `_laid_out` leaves it."""
+    tall = operand.T if product.operand_axis else operand
+    if isinstance(matrix, BCSR) or not _is_thin(product):
+        result = matrix @ tall
+    else:
+        # Without the barriers, XLA folds the transposes back into the product.
+        result = lax.optimization_barrier(lax.optimization_barrier(tall.T) @ matrix).T
+    return result.T if product.result_axis else result
+
+
+def _times_unless(
+    product: _Product, known: Array, matrix: Array | BCSR, operand: Array, result: Array
+) -> Array:
+    """`_times`, unless its result is known. Its derivative does not run the product again."""
+
+    def apply(known: Array, matrix: Any, operand: Array, result: Array) -> Array:
+        return when(~known, lambda _: _times(product, matrix, operand), result)
+
+    linear = jax.custom_jvp(apply)
+    linear.defjvp(lambda at, changes: (linear(*at), apply(*at[:2], *changes[2:])))
+    return linear(known, matrix, operand, result)
+
+
+#: A variable and its contracted axis. The axis is `None` while the array is raveled.
+_Rows = tuple[Any, int | None]
+
+
+def _one_step_back(equation: Any, axis: int | None, makers: dict[Any, Any]) -> _Rows | None:
+    """The input to which the equation applies one linear map at every index along the axis."""
+    name, inputs, params = equation.primitive.name, equation.invars, equation.params
+
+    def is_level(atom: Any) -> bool:
+        shape = atom.aval.shape
+        if not shape or (axis is not None and shape[axis] == 1):
+            return True
+        maker = makers.get(atom)
+        if maker is None or maker.primitive.name != "broadcast_in_dim":
+            return False
+        kept = maker.params["broadcast_dimensions"]
+        return not kept if axis is None else axis not in kept
+
+    if name == "neg" or (name in ("mul", "div") and is_level(inputs[1])):
+        return inputs[0], axis
+    if name == "mul" and is_level(inputs[0]):
+        return inputs[1], axis
+    if name == "transpose" and axis is not None:
+        return inputs[0], params["permutation"][axis]
+    if name != "dot_general" or params["dimension_numbers"][1][0]:
+        return None
+    free = [
+        (atom, index)
+        for atom, summed in zip(inputs, params["dimension_numbers"][0], strict=True)
+        for index in range(atom.aval.ndim)
+        if index not in summed
+    ]
+    if axis is not None:
+        return free[axis]
+    return (free[0][0], None) if min(atom.aval.ndim for atom in inputs) == 0 and free else None
+
+
+def _ancestry(product: _Product, makers: dict[Any, Any]) -> dict[_Rows, list[tuple[Any, Any]]]:
+    """The arrays that give the operand by maps which commute with any matrix from the left.
+
+    Each comes with those maps: the equations in order, and the input that each one acts on.
+    """
+    atom, axis = product.equation.invars[product.operand], product.operand_axis
+    found: dict[_Rows, list[tuple[Any, Any]]] = {(atom, axis): []}
+    path: list[tuple[Any, Any]] = []
+    rows: _Rows | None = atom, axis
+    while rows is not None and (equation := makers.get(rows[0])) is not None:
+        if equation.primitive.name != "reshape" or equation.params["dimensions"] is not None:
+            rows = _one_step_back(equation, rows[1], makers)
+        elif rows[1] is not None:
+            shape, axis = rows[0].aval.shape, rows[1]
+            rows = equation.invars[0], None
+        else:
+            rows = equation.invars[0], axis if equation.invars[0].aval.shape == shape else None
+        if rows is None or isinstance(rows[0], Literal) or not rows[0].aval.shape:
+            break
+        if equation.primitive.name != "reshape" and equation.invars.count(rows[0]) > 1:
+            break
+        found[rows] = path = [(equation, rows[0]), *path]
+    return found
+
+
+def _are_equal(first: Array | BCSR, second: Array | BCSR) -> Array | None:
+    """Whether two laid-out matrices are equal, or `None` if their shapes show that they are not."""
+    leaves = jax.tree.leaves(first), jax.tree.leaves(second)
+    if first.shape != second.shape or [a.shape for a in leaves[0]] != [a.shape for a in leaves[1]]:
+        return None
+    return jnp.stack(list(map(jnp.array_equal, *leaves))).all()
+
+
+def _inlined(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """The jaxpr's outputs, with the jitted functions opened that hold a large product."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    for equation in jaxpr.eqns:
+        operands = [_read(values, atom) for atom in equation.invars]
+        if _is_opened(equation):
+            inner = equation.params["jaxpr"]
+            results = _inlined(inner.jaxpr, *inner.consts, *operands)
+        else:
+            results = bound(equation, *operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [_read(values, atom) for atom in jaxpr.outvars]
+
+
+def _is_opened(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and _has_large_product([equation])
+
+
+def _read(values: dict[Any, Any], atom: Any) -> Any:
+    return atom.val if isinstance(atom, Literal) else values[atom]
+
+
+def with_fast_products(function: Traced) -> Traced | None:
+    """The same function, or `None` if it has no such product. Its data have no derivatives."""
+    shapes, structure = [atom.aval for atom in function.input_variables], function.output_structure
+    if any(map(_is_opened, function.jaxpr.eqns)):
+        outer = function
+        function = Traced.of(lambda *x: _inlined(outer.jaxpr, *outer.constants, *x), *shapes)
+    jaxpr, varying = function.jaxpr, set(function.input_variables)
+
+    def varies(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in varying
+
+    for equation in jaxpr.eqns:
+        if equation.effects or any(map(varies, equation.invars)):
+            varying.update(equation.outvars)
+    found = [_as_product(equation, varies) for equation in jaxpr.eqns]
+    products = [product for product in found if product is not None]
+    if not products:
+        return None
+    makers = {atom: equation for equation in jaxpr.eqns for atom in equation.outvars}
+    sources = [atom for p in products for atom in p.equation.invars[p.matrix]]
+    data = dict(zip(sources, function.constant_values(sources), strict=True))
+    matrices = [_laid_out(p, [data[a] for a in p.equation.invars[p.matrix]]) for p in products]
+    rules = {
+        id(product.equation): _rule(products[: index + 1], matrices, makers)
+        for index, product in enumerate(products)
+    }
+
+    def run(*inputs: Any) -> Any:
+        values = dict(zip(jaxpr.invars, [*function.constants, *inputs], strict=True))
+        for equation in jaxpr.eqns:
+            if (rule := rules.get(id(equation))) is not None:
+                results = [rule(values)]
+            else:
+                results = bound(equation, *(_read(values, atom) for atom in equation.invars))
+            values.update(zip(equation.outvars, results, strict=True))
+        return jax.tree.unflatten(structure, [_read(values, atom) for atom in jaxpr.outvars])
+
+    return Traced.of(run, *shapes)
+
+
+def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any]) -> Any:
+    """How to have the last product from the values before it."""
+    product, matrix = products[-1], matrices[len(products) - 1]
+    operand, ancestry = product.equation.invars[product.operand], _ancestry(product, makers)
+    for earlier, other in zip(products[:-1], matrices, strict=False):
+        for (atom, axis), steps in _ancestry(earlier, makers).items():
+            if any(equation.primitive.name != "transpose" for equation, _ in steps):
+                break
+            path, alike = ancestry.get((atom, axis)), _is_thin(earlier) == _is_thin(product)
+            if path is None or not alike or matrix.shape[0] != matrix.shape[1]:
+                continue
+            if (equal := _are_equal(other, matrix)) is None:
+                continue
+
+            def reusing(values: dict[Any, Any]) -> Array:
+                result = values[earlier.equation.outvars[0]]
+                result = result if axis == earlier.result_axis else result.T
+                for equation, source in path:
+                    inputs = (result if a is source else _read(values, a) for a in equation.invars)
+                    (result,) = bound(equation, *inputs)
+                result = result if product.operand_axis == product.result_axis else result.T
+                return _times_unless(product, equal, matrix, values[operand], result)
+
+            return reusing
+    return lambda values: _times(product, matrix, values[operand])
