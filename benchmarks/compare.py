@@ -1,6 +1,7 @@
 """Our solvers beside Pymanopt on the eight problems, in one process."""
 
 import argparse
+import functools
 from statistics import geometric_mean
 
 import jax
@@ -16,15 +17,17 @@ PLAIN = "TrustRegions, plain"
 STARTS = 1024
 
 
-def compile_solve(problem, x0, solver):
-    return compile_for(lambda problem, x0: problem.solve(x0, solver=solver, tol=TOL), problem, x0)
+def user_call(problem, x0, solver):
+    """A call of `minimize` outside `jit`."""
+    return lambda: rj.minimize(
+        problem.cost, problem.manifold, x0, args=problem.args, solver=solver, tol=TOL
+    )
 
 
-def print_run(label, compiled, warm, stats):
+def print_run(label, first, warm, stats):
     print(
-        f"  {label:26} warm {warm:9.5f} s  first {compiled.tracing + compiled.xla + warm:6.2f} s "
-        f"(tracing {compiled.tracing:4.2f}, XLA {compiled.xla:4.2f})  {stats.steps:5} steps "
-        f"{stats.grad_evals:5} gradients {stats.hvp_evals:5} products {compiled.megabytes:6.1f} MB"
+        f"  {label:26} warm {warm:9.5f} s  first {first:6.2f} s  {stats.steps:5} steps "
+        f"{stats.grad_evals:5} gradients {stats.hvp_evals:5} products"
     )
 
 
@@ -47,7 +50,7 @@ def floor(problem, x, products):
 def over_starts(problem, seed, value):
     starts = jax.vmap(problem.manifold.random_point)(jax.random.split(jax.random.key(seed), STARTS))
     solve = jax.vmap(lambda problem, x0: problem.solve(x0, tol=TOL), (None, 0))
-    call = compile_for(solve, problem, starts).call
+    call = functools.partial(solve, problem, starts)
     found = call()
     assert found.converged.all() and all(same_cost(v, value) for v in np.asarray(found.value))
     return call
@@ -56,12 +59,12 @@ def over_starts(problem, seed, value):
 def compare(name, seed, size, solvers):
     print(name)
     tuned, plain, x0, by_hand = instance(name, seed, size)
-    programs = {label: compile_solve(tuned, x0, SOLVERS[label]) for label in solvers}
-    programs[PLAIN] = compile_solve(plain, x0, rj.TrustRegions())
-    solutions = {label: program.call().raise_if_failed() for label, program in programs.items()}
+    calls = {label: user_call(tuned, x0, SOLVERS[label]) for label in solvers}
+    calls[PLAIN] = user_call(plain, x0, None)
+    firsts = {label: seconds(call, budget=0, least=1) for label, call in calls.items()}
+    solutions = {label: found.raise_if_failed() for label, (_, found) in firsts.items()}
     default = solutions["TrustRegions"]
     assert all(same_cost(s.value, default.value) for s in solutions.values()), "different answers"
-    calls = {label: program.call for label, program in programs.items()}
     calls["floor"] = floor(tuned, default.x, default.stats.hvp_evals)
     if name == "small-subspace":
         calls["vmap"] = over_starts(tuned, seed, default.value)
@@ -73,8 +76,8 @@ def compare(name, seed, size, solvers):
     peers = race("Pymanopt", tuned, by_hand, calls["TrustRegions"])
     plain_peers = peers if by_hand else race("Pymanopt, plain,", plain, None, calls[PLAIN])
     times = in_turns(calls | peers | plain_peers)
-    for label, program in programs.items():
-        print_run(label, program, times[label], solutions[label].stats)
+    for label, (first, found) in firsts.items():
+        print_run(label, first, times[label], found.stats)
     for label in peers | plain_peers:
         print(f"  {label:26} warm {times[label]:9.5f} s")
     warm, theirs = times["TrustRegions"], peer.best_time(times, peers)
@@ -88,8 +91,7 @@ def compare(name, seed, size, solvers):
         "speed-up, plain": peer.best_time(times, plain_peers) / times[PLAIN],
         "solve / floor": warm / times["floor"],
         **{f"{label} / TR": times[label] / warm for label in solvers if label.startswith("ARC")},
-        "tracing, s": programs["TrustRegions"].tracing,
-        "XLA, s": programs["TrustRegions"].xla,
+        "first call, s": firsts["TrustRegions"][0],
     }
 
 

@@ -20,6 +20,8 @@ from riemannjax.solvers.constrained.augmented_lagrangian import AugmentedLagrang
 from riemannjax.solvers.constrained.given import GivenTerms
 from riemannjax.solvers.newton.trust_regions import TrustRegions
 
+_DEFAULT_SOLVER = TrustRegions()
+
 
 def minimize(
     cost: Cost,
@@ -103,7 +105,7 @@ def minimize(
     >>> bool(solution.converged), round(float(solution.value), 5)
     (True, 1.0)
     """
-    solver = TrustRegions() if solver is None else solver
+    solver = _DEFAULT_SOLVER if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as TrustRegions(), got {solver!r}.")
     objective = Objective(

@@ -27,11 +27,14 @@ def split(array: Array, shapes: Shapes) -> list[Array]:
         return [zeros[shape] for shape in shapes]
 
     # XLA's CPU back end compiles like kernels once, but a slice fused into each makes them unlike.
-    # It fuses across a barrier, though not across a branch.
-    always = lax.platform_dependent(
+    return lax.cond(opaque_true(), cut, never, array)
+
+
+def opaque_true() -> Array:
+    """True, hidden from XLA's CPU back end. That fuses across a barrier, but not across a branch."""
+    return lax.platform_dependent(
         cpu=lambda: lax.optimization_barrier(jnp.bool_(True)), default=lambda: jnp.bool_(True)
     )
-    return lax.cond(always, cut, never, array)
 
 
 class _Whole:

@@ -1,11 +1,14 @@
 """A whole solve as one compiled program: prepare, run the loop, and attach derivatives."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import entry_point
+from riemannjax.engine.chunking import in_chunks
 from riemannjax.engine.implicit import aux_with_derivatives
 from riemannjax.engine.loop import run
 from riemannjax.engine.machine import Machine
@@ -47,7 +50,8 @@ def solve(
     watch = watch.traced(manifold, given.args, frozen.at_rest(state))
     history = blank_history(state, watch.record, reporting.entries, reporting.avoids_nan)
     bar = ProgressBar(type(solver).__name__) if reporting.progress else None
-    state, history, stopped = run(frozen, state, max_steps, watch, history, bar)
+    loop = functools.partial(run, frozen, state, max_steps, watch, history, bar)
+    state, history, stopped = in_chunks(loop, sum(leaf.size for leaf in jax.tree.leaves(x)))
 
     endings = {Status.INVALID_SETTING: max_steps < 0, Status.STOPPED: stopped}
     status = jnp.where(state.running, first_that_holds(endings, Status.MAX_STEPS), state.status)

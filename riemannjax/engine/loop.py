@@ -12,7 +12,7 @@ from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.solution import History, history_entry
 from riemannjax.engine.state import State, Status, only_if
 from riemannjax.engine.watch import Watch
-from riemannjax.linalg import any_lane, vectors
+from riemannjax.linalg import any_lane, together, vectors
 from riemannjax.objective import Iterate
 
 
@@ -77,7 +77,7 @@ def run(
             bar.update(
                 c.passes, stepped.stats.steps - first_step, max_steps, machine.at_rest(stepped)
             )
-        return arrive(c, stepped)._replace(passes=c.passes + 1)
+        return together(arrive(c, stepped), c)._replace(passes=c.passes + 1)
 
     def steps_on(c: _Carry) -> Array:
         stepping = any_lane(can_step(c))

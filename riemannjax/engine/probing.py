@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Ambient, Operator, Real, Tangent
 from riemannjax.engine import roundoff
-from riemannjax.linalg import vectors
+from riemannjax.linalg import fused_loop, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, iterate_at
 
@@ -127,7 +127,7 @@ def respond(
     silence = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, zero.dtype), at.grad)
     origin, false = vectors.zeros_like(at.grad), jnp.bool_(False)
     first = Response(zero, zero, false, zero, zero, silence, origin, zero, silence, jnp.int32(0))
-    found = lax.while_loop(unfinished, probe, (first, origin))[0]
+    found = fused_loop(unfinished, probe, (first, origin))[0]
     return found._replace(tol=with_floor(found.tol))
 
 

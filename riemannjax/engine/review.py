@@ -8,14 +8,14 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import optimality, probing, roundoff, stopping
 from riemannjax.engine.method import Method
 from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import State, Stats, evaluations, work_of_products
-from riemannjax.linalg import vectors, when
+from riemannjax.linalg import fused_loop, vectors, when
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, hessian_at
 
@@ -36,7 +36,7 @@ def review(method: Method, state: State, wanted: Array | bool = True) -> State:
         corrects = (count < _MAX_CORRECTIONS) & (state.stats.steps > 0)
         return _look(method, state, corrects), count + 1
 
-    state, _ = lax.while_loop(unfinished, look, (state, jnp.int32(0)))
+    state, _ = fused_loop(unfinished, look, (state, jnp.int32(0)))
     return stopping.judge(state, method.solver.tests_curvature)
 
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.linalg import vectors
+from riemannjax.linalg.fusing import fused_loop
 from riemannjax.linalg.vectors import Space
 
 #: Up to this dimension a few passes over the whole space cost little, and are made.
@@ -135,7 +136,7 @@ def newton_decrement(
     origin, zero, false = vectors.zeros_like(gradient), jnp.zeros_like(reach), jnp.bool_(False)
     nothing = Decrement(origin, zero, zero + 1, false, false, jnp.int32(0))
     first = _Carry(nothing, gradient, origin, zero, zero, vectors.zeros_like(noise), ~active)
-    return lax.while_loop(lambda c: ~c.done, iterate, first).found
+    return fused_loop(lambda c: ~c.done, iterate, first).found
 
 
 def _over(size: Array, diagonal: Array) -> Array:

@@ -46,8 +46,9 @@ def newton_schulz(y: Matrix, constrain: Callable[[Matrix], Matrix] = lambda q: q
     square = gram(y, y)
     # The iteration needs singular values below √3; row sums bound the squares of them.
     bound = jnp.max(jnp.sum(jnp.abs(square), axis=1))
-    shrink = (1 / jnp.where(bound < 2, 1, bound / 2)).astype(y.dtype)
-    q, square, _ = lax.while_loop(unfinished, one_pass, (y * jnp.sqrt(shrink), square * shrink, 0))
+    shrink = lax.rsqrt(jnp.maximum(1, bound / 2)).astype(y.dtype)
+    first = y * shrink, square * shrink * shrink, jnp.int32(0)
+    q, square, _ = lax.while_loop(unfinished, one_pass, first)
     return jnp.where(error(square) <= close_enough, improve(q, square), jnp.nan)
 
 

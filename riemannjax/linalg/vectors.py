@@ -86,7 +86,7 @@ def add_scaled(u: Any, factor: Real, v: Any) -> Any:
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """One of two trees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def conjugate(v: Any) -> Any:

@@ -165,6 +165,15 @@ class Manifold(Frozen, abc.ABC):
     def _point_shapes(self) -> Any:
         return jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
 
+    def _nearest_if_close(self, y: Ambient) -> Point:
+        """`nearest` for a y that is almost on the manifold, where that has a cheaper way."""
+        return self.nearest(y)
+
+    @property
+    def _has_own_nearest(self) -> bool:
+        """Whether a user's subclass defines `nearest`, for which nothing may then stand in."""
+        return not type(self).nearest.__module__.startswith("riemannjax.")
+
     def _moduli(self, x: Point, v: Tangent) -> Any:
         """The absolute coordinates of v, as nearly orthonormal as the manifold can give them."""
         return jax.tree.map(jnp.abs, self._whiten(x, v))
@@ -296,6 +305,11 @@ class TangentSpace(vectors.Space):
 def point_shapes(manifold: Manifold) -> Any:
     """The structure of a point, with the shape and default dtype of each array."""
     return manifold._point_shapes()
+
+
+def nearest_if_close(manifold: Manifold, y: Ambient) -> Point:
+    """The nearest point, if y is almost on the manifold. For another y it may be anything."""
+    return manifold._nearest_if_close(y)
 
 
 def coordinate_count(manifold: Manifold) -> int:

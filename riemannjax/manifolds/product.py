@@ -57,6 +57,9 @@ class Factorwise(Manifold):
     def nearest(self, y: Ambient) -> Point:
         return self._each("nearest", y)
 
+    def _nearest_if_close(self, y: Ambient) -> Point:
+        return self.nearest(y) if self._has_own_nearest else self._each("_nearest_if_close", y)
+
     def defect(self, x: Point) -> Array:
         return vectors.max_abs(self._each("defect", x))
 

@@ -51,6 +51,9 @@ class UnitRows(SymmetricSpace):
         first_axis = jnp.zeros(y.shape[-1], y.dtype).at[0].set(1)
         return _normalized(jnp.where(size == 0, first_axis, y * vectors.reciprocal(size)))
 
+    def _nearest_if_close(self, y: Array) -> Array:
+        return self.nearest(y) if self._has_own_nearest else _normalized(y)
+
     def defect(self, x: Array) -> Array:
         return jnp.max(jnp.abs(jnp.sqrt(_dots(x, x)) - 1))
 

@@ -27,6 +27,10 @@ class Frames(ArrayManifold):
     def nearest(self, y: Array) -> Array:
         return polar(y)
 
+    def _nearest_if_close(self, y: Array) -> Array:
+        # The retraction's kernels serve. LAPACK's threads would go on spinning during the solve.
+        return self.nearest(y) if self._has_own_nearest else polar_of_step(y)
+
     def defect(self, x: Array) -> Array:
         return jnp.max(jnp.abs(gram(x, x) - identity_like(x))) / 2
 

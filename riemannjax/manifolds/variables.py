@@ -61,7 +61,7 @@ class Held(Factorwise):
             return jnp.where(fixed, kept, moved)
 
         result = getattr(self.manifold, method)(*arguments)
-        if method == "nearest" and self.anchor is not None:
+        if method in ("nearest", "_nearest_if_close") and self.anchor is not None:
             return jax.tree.map(choose, self.manifold.nearest(self.anchor), result)
         if method in ("retract", "exp"):
             return jax.tree.map(choose, arguments[0], result)

@@ -15,7 +15,7 @@ from jax.experimental.sparse import BCSR
 from jax.extend.core import Literal
 
 from riemannjax._base.traced import Traced, bound, equations_in
-from riemannjax.linalg import when
+from riemannjax.linalg import vectors, when
 
 # A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
 _LEAST_ENTRIES, _MOST_ENTRIES = 10_000, 2**25
@@ -40,7 +40,7 @@ class _Product(NamedTuple):
 def _as_product(equation: Any, varies: Callable[[Any], bool]) -> _Product | None:
     if equation.primitive.name not in _PRODUCTS:
         return None
-    *lefts, right = equation.invars
+    *lefts, _ = equation.invars
     contracted, (batch, _) = equation.params["dimension_numbers"]
     is_dense = len(lefts) == 1
     side = int(is_dense and varies(lefts[0]))
@@ -81,23 +81,21 @@ def _has_large_product(equations: list[Any]) -> bool:
 def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
     """The matrix in compressed rows, turned so that its columns are contracted."""
     shape, (values, *pattern) = product.equation.params["lhs_spinfo"].shape, arrays
-    if len(pattern) == 2:
-        matrix = BCSR((values, *pattern), shape=shape)
-        if product.matrix_axis == 1:
-            return matrix
-        pattern = [matrix.to_bcoo().indices]
-    free, summed = 1 - product.matrix_axis, product.matrix_axis
-    height, width = shape[free], shape[summed]
-    rows, columns = (
-        jnp.where(index < 0, index + size, index)
-        for index, size in zip(pattern[0].astype("int32").T, shape, strict=True)
-    )
-    rows, columns = (rows, columns) if summed else (columns, rows)
+    if len(pattern) == 1:
+        pairs = zip(pattern[0].astype("int32").T, shape, strict=True)
+        indices = [jnp.where(index < 0, index + size, index) for index, size in pairs]
+    elif product.matrix_axis == 1:
+        return BCSR((values, *pattern), shape=shape)
+    else:
+        places = lax.iota(pattern[1].dtype, len(values))
+        indices = [jnp.searchsorted(pattern[1][1:], places, side="right"), pattern[0]]
+    order = slice(None, None, 1 if product.matrix_axis else -1)
+    (rows, columns), (height, width) = (a.astype("int32") for a in indices[order]), shape[order]
     # Padding has indices out of range. It goes past the last row.
     real = (rows < height) & (columns < width)
-    rows, order = lax.sort_key_val(jnp.where(real, rows, height), lax.iota("int32", len(rows)))
+    rows, moved = lax.sort_key_val(jnp.where(real, rows, height), lax.iota("int32", len(rows)))
     starts = jnp.searchsorted(rows, lax.iota("int32", height + 1)).astype("int32")
-    values, columns = (jnp.where(real, array, 0)[order] for array in (values, columns))
+    values, columns = (jnp.where(real, array, 0)[moved] for array in (values, columns))
     return BCSR((values, columns, starts), shape=(height, width))
 
 
@@ -204,7 +202,7 @@ def _are_equal(first: Array | BCSR, second: Array | BCSR) -> Array | None:
     leaves = jax.tree.leaves(first), jax.tree.leaves(second)
     if first.shape != second.shape or [a.shape for a in leaves[0]] != [a.shape for a in leaves[1]]:
         return None
-    return jnp.stack(list(map(jnp.array_equal, *leaves))).all()
+    return vectors.max_abs([(a != b).astype("float32") for a, b in zip(*leaves, strict=True)]) == 0
 
 
 def _inlined(jaxpr: Any, *inputs: Any) -> list[Any]:
@@ -273,24 +271,25 @@ def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any])
     """How to have the last product from the values before it."""
     product, matrix = products[-1], matrices[len(products) - 1]
     operand, ancestry = product.equation.invars[product.operand], _ancestry(product, makers)
-    for earlier, other in zip(products[:-1], matrices, strict=False):
-        for (atom, axis), steps in _ancestry(earlier, makers).items():
-            if any(equation.primitive.name != "transpose" for equation, _ in steps):
-                break
-            path, alike = ancestry.get((atom, axis)), _is_thin(earlier) == _is_thin(product)
-            if path is None or not alike or matrix.shape[0] != matrix.shape[1]:
-                continue
-            if (equal := _are_equal(other, matrix)) is None:
-                continue
+    candidates = (
+        (earlier, rows, equal)
+        for earlier, other in zip(products[:-1], matrices, strict=False)
+        if matrix.shape[0] == matrix.shape[1] and _is_thin(earlier) == _is_thin(product)
+        for rows, steps in _ancestry(earlier, makers).items()
+        if rows in ancestry and all(step.primitive.name == "transpose" for step, _ in steps)
+        if (equal := _are_equal(other, matrix)) is not None
+    )
+    if (found := next(candidates, None)) is None:
+        return lambda values: _times(product, matrix, values[operand])
+    earlier, rows, equal = found
 
-            def reusing(values: dict[Any, Any]) -> Array:
-                result = values[earlier.equation.outvars[0]]
-                result = result if axis == earlier.result_axis else result.T
-                for equation, source in path:
-                    inputs = (result if a is source else _read(values, a) for a in equation.invars)
-                    (result,) = bound(equation, *inputs)
-                result = result if product.operand_axis == product.result_axis else result.T
-                return _times_unless(product, equal, matrix, values[operand], result)
+    def reusing(values: dict[Any, Any]) -> Array:
+        given = earlier.equation.invars[earlier.operand], earlier.equation.outvars[0]
+        result = _times_unless(earlier, equal, matrix, *(values[atom] for atom in given))
+        result = result if rows[1] == earlier.result_axis else result.T
+        for equation, source in ancestry[rows]:
+            inputs = (result if a is source else _read(values, a) for a in equation.invars)
+            (result,) = bound(equation, *inputs)
+        return result if product.operand_axis == product.result_axis else result.T
 
-            return reusing
-    return lambda values: _times(product, matrix, values[operand])
+    return reusing

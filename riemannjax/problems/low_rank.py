@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCSR
 
 from riemannjax._base import validate
+from riemannjax._base.pieces import opaque_true
 from riemannjax.manifolds.stiefel import Grassmann
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
@@ -43,7 +44,9 @@ class Pattern(NamedTuple):
     def times(self, samples: Array, w: Array) -> Array:
         """SW."""
         shape = len(self.row_starts) - 1, len(w)
-        return BCSR((samples[self.by_row], self.columns_by_row, self.row_starts), shape=shape) @ w
+        # Fused into the permutation, the samples would be computed out of order, and far slower.
+        ordered = lax.cond(opaque_true(), lambda a: a[self.by_row], jnp.zeros_like, samples)
+        return BCSR((ordered, self.columns_by_row, self.row_starts), shape=shape) @ w
 
 
 def _least_squares(

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from riemannjax.linalg import vectors
+from riemannjax.linalg import fused_loop, vectors
 
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 40
@@ -104,4 +104,4 @@ def wolfe_search(
     origin, beyond = Sample(zero, zero, slope), Sample(zero + jnp.inf, zero + jnp.inf, zero)
     search = Search(false, origin, payload, jnp.int32(0), false)
     first = _Carry(search, origin, beyond, first_length, jnp.int32(0), false)
-    return lax.while_loop(unfinished, try_length, first).search
+    return fused_loop(unfinished, try_length, first).search

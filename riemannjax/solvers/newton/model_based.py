@@ -1,13 +1,12 @@
 """What trust regions and cubic regularization share: both minimize a model, then test the step."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Operator, Real, Tangent, static, validate
+from riemannjax._base import Frozen, Operator, Real, Tangent, static, validate
 from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
 from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import evaluations, work_of_products
@@ -61,7 +60,18 @@ def first_step_length(objective: Objective, iterate: Iterate) -> Array:
     return jnp.asarray(objective.manifold.typical_distance(iterate.x) / 2, iterate.value.dtype)
 
 
-def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], Array]:
+class ResidualTolerance(Frozen):
+    """A bound on the residual, from the step's squared length."""
+
+    miss: Array
+    least: Array
+    loosest: float = static()
+
+    def __call__(self, squared_length: Array) -> Array:
+        return jnp.maximum(jnp.fmin(self.miss * squared_length, self.loosest), self.least)
+
+
+def residual_tolerance(objective: Objective, state: State) -> ResidualTolerance:
     """How far to solve the subproblem, as a share of the gradient norm, given ‖s‖².
 
     The model misses the gradient at the end of a step s by about `nonlinearity`·‖s‖², and a smaller
@@ -83,7 +93,7 @@ def residual_tolerance(objective: Objective, state: State) -> Callable[[Array], 
     # A loose residual can leave out every soft direction, and the steps then zigzag in a valley.
     # With few variables, reaching those directions costs next to nothing.
     loosest = 1e-3 if objective.manifold.dim <= SMALL_DIMENSION else 0.3
-    return lambda squared_length: jnp.maximum(jnp.fmin(miss * squared_length, loosest), least)
+    return ResidualTolerance(miss, least, loosest)
 
 
 def divided(operator: Operator, unit: Array) -> Operator:

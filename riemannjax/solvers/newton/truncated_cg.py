@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Operator, Tangent
-from riemannjax.linalg import Space, vectors
+from riemannjax.linalg import Space, fused_loop, vectors
 
 
 class TruncatedStep(NamedTuple):
@@ -121,7 +121,7 @@ def truncated_cg(
         solved=~(weighted > 0),
         products=jnp.int32(0),
     )
-    last = lax.while_loop(unfinished, iterate, first)
+    last = fused_loop(unfinished, iterate, first)
     return TruncatedStep(
         step=space.project(last.step),
         length=jnp.sqrt(last.step_step),

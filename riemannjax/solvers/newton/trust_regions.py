@@ -8,7 +8,7 @@ from jax import Array
 
 from riemannjax._base import Operator, Real
 from riemannjax.engine import State, Step, setting
-from riemannjax.linalg import vectors
+from riemannjax.linalg import together, vectors
 from riemannjax.linalg.curvature import find_negative_curvature
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, hessian_at
@@ -108,7 +108,14 @@ class TrustRegions(ModelBased):
     ) -> TruncatedStep:
         """Minimize the model divided by the gradient norm."""
         space = TangentSpace(objective.manifold, state.x)
-        gradient = vectors.scale(vectors.reciprocal(state.grad_norm), state.iterate.grad)
+        unit, residual_tol, active = together(
+            (
+                vectors.reciprocal(state.grad_norm),
+                model_based.residual_tolerance(objective, state),
+                active,
+            )
+        )
+        gradient = vectors.scale(unit, state.iterate.grad)
         precondition = None
         if objective.functions.preconditioner is not None:
             # Scaled so that the ball's norm is the Riemannian one along the first direction. The
@@ -121,10 +128,10 @@ class TrustRegions(ModelBased):
         return truncated_cg(
             space,
             gradient,
-            model_based.divided(hessian, state.grad_norm),
+            lambda v: vectors.scale(unit, hessian(v)),
             precondition,
             radius=state.memory.radius,
-            residual_tol=model_based.residual_tolerance(objective, state),
+            residual_tol=residual_tol,
             max_steps=self._inner_limit(space.dim),
             active=active,
         )
