@@ -122,6 +122,13 @@ def sum_by_product(a: Array) -> Array:
     return jnp.matmul(a, jnp.ones(a.shape[-1], a.dtype), precision=lax.Precision.HIGHEST)
 
 
+def row_sums(a: Array) -> Array:
+    """The sum of each row. Short ones are written out, or newer XLA stores all terms first."""
+    if not 0 < a.shape[1] <= 16:
+        return jnp.sum(a, axis=1)
+    return total([lax.index_in_dim(a, k, 1, keepdims=False) for k in range(a.shape[1])])
+
+
 def dot(u: Any, v: Any) -> Array:
     """The Euclidean inner product Re⟨u, v⟩."""
     return total(jax.tree.map(_dot, u, v))

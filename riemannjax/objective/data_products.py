@@ -5,6 +5,7 @@ slower. Here each matrix is laid out once, before the loop, as its product wants
 second product is (aᵀx)m and `a` turns out to be symmetric, it is had from the first.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jax.extend.core import Literal
 
 from riemannjax._base.traced import Traced, bound, equations_in
 from riemannjax.linalg import vectors, when
+from riemannjax.linalg.sparse_products import compressed_rows, product_over_lanes
 
 # A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
 _LEAST_ENTRIES, _MOST_ENTRIES = 10_000, 2**25
@@ -90,13 +92,8 @@ def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
         places = lax.iota(pattern[1].dtype, len(values))
         indices = [jnp.searchsorted(pattern[1][1:], places, side="right"), pattern[0]]
     order = slice(None, None, 1 if product.matrix_axis else -1)
-    (rows, columns), (height, width) = (a.astype("int32") for a in indices[order]), shape[order]
-    # Padding has indices out of range. It goes past the last row.
-    real = (rows < height) & (columns < width)
-    rows, moved = lax.sort_key_val(jnp.where(real, rows, height), lax.iota("int32", len(rows)))
-    starts = jnp.searchsorted(rows, lax.iota("int32", height + 1)).astype("int32")
-    values, columns = (jnp.where(real, array, 0)[moved] for array in (values, columns))
-    return BCSR((values, columns, starts), shape=(height, width))
+    rows, columns = indices[order]
+    return compressed_rows(values, rows, columns, shape[order])
 
 
 def _is_thin(product: _Product) -> bool:
@@ -105,6 +102,7 @@ def _is_thin(product: _Product) -> bool:
 
 
 def _laid_out(product: _Product, arrays: list[Array]) -> Array | BCSR:
+    arrays = list(map(jnp.asarray, arrays))
     if len(arrays) > 1:
         return _sparse_matrix(product, arrays)
     turns = product.matrix_axis == (1 if _is_thin(product) else 0)
@@ -114,25 +112,22 @@ def _laid_out(product: _Product, arrays: list[Array]) -> Array | BCSR:
 def _times(product: _Product, matrix: Array | BCSR, operand: Array) -> Array:
     """What the equation gives, from the matrix as `_laid_out` leaves it."""
     tall = operand.T if product.operand_axis else operand
-    if isinstance(matrix, BCSR) or not _is_thin(product):
-        result = matrix @ tall
-    else:
+    if isinstance(matrix, BCSR):
+        columns = product_over_lanes(matrix, tall.reshape(len(tall), -1))
+        result = columns.reshape(len(columns), *tall.shape[1:])
+    elif _is_thin(product):
         # Without the barriers, XLA folds the transposes back into the product.
         result = lax.optimization_barrier(lax.optimization_barrier(tall.T) @ matrix).T
+    else:
+        result = matrix @ tall
     return result.T if product.result_axis else result
 
 
-def _times_unless(
-    product: _Product, known: Array, matrix: Array | BCSR, operand: Array, result: Array
-) -> Array:
-    """`_times`, unless its result is known. Its derivative does not run the product again."""
-
-    def apply(known: Array, matrix: Any, operand: Array, result: Array) -> Array:
-        return when(~known, lambda _: _times(product, matrix, operand), result)
-
-    linear = jax.custom_jvp(apply)
-    linear.defjvp(lambda at, changes: (linear(*at), apply(*at[:2], *changes[2:])))
-    return linear(known, matrix, operand, result)
+def _linear(function: Callable[..., Array], data: Any, *inputs: Array) -> Array:
+    """`function(data, *inputs)`, whose derivative is one more call, on the inputs' changes."""
+    linear = jax.custom_jvp(function)
+    linear.defjvp(lambda at, changes: (linear(*at), function(at[0], *changes[1:])))
+    return linear(data, *inputs)
 
 
 #: A variable and its contracted axis. The axis is `None` while the array is raveled.
@@ -229,6 +224,9 @@ def _read(values: dict[Any, Any], atom: Any) -> Any:
 
 def with_fast_products(function: Traced) -> Traced | None:
     """The same function, or `None` if it has no such product. Its data have no derivatives."""
+    # Past such a rule a Hessian takes reverse mode twice, which the fast forms do not allow.
+    if any(e.primitive.name.startswith("custom_vjp") for e in equations_in(function.jaxpr.eqns)):
+        return None
     shapes, structure = [atom.aval for atom in function.input_variables], function.output_structure
     if any(map(_is_opened, function.jaxpr.eqns)):
         outer = function
@@ -280,12 +278,15 @@ def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any])
         if (equal := _are_equal(other, matrix)) is not None
     )
     if (found := next(candidates, None)) is None:
-        return lambda values: _times(product, matrix, values[operand])
+        return lambda values: _linear(functools.partial(_times, product), matrix, values[operand])
     earlier, rows, equal = found
+
+    def unless_known(data: Any, operand: Array, known: Array) -> Array:
+        return when(~data[0], lambda _: _times(earlier, data[1], operand), known)
 
     def reusing(values: dict[Any, Any]) -> Array:
         given = earlier.equation.invars[earlier.operand], earlier.equation.outvars[0]
-        result = _times_unless(earlier, equal, matrix, *(values[atom] for atom in given))
+        result = _linear(unless_known, (equal, matrix), *(values[atom] for atom in given))
         result = result if rows[1] == earlier.result_axis else result.T
         for equation, source in ancestry[rows]:
             inputs = (result if a is source else _read(values, a) for a in equation.invars)

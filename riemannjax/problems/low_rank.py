@@ -12,6 +12,8 @@ from jax.experimental.sparse import BCSR
 
 from riemannjax._base import validate
 from riemannjax._base.pieces import opaque_true
+from riemannjax.linalg import vectors
+from riemannjax.linalg.sparse_products import padded_product
 from riemannjax.manifolds.stiefel import Grassmann
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
@@ -34,19 +36,19 @@ class Pattern(NamedTuple):
             jnp.asarray(a).at[i].get(mode="promise_in_bounds")
             for a, i in ((u, self.rows), (w, self.columns))
         )
-        return jnp.sum(left * right, axis=1)
+        return vectors.row_sums(left * right)
 
     def transposed_times(self, samples: Array, u: Array) -> Array:
         """SᵀU, for the sparse matrix S of these samples."""
         shape = len(self.column_starts) - 1, len(u)
-        return BCSR((samples, self.rows, self.column_starts), shape=shape) @ u
+        return padded_product(BCSR((samples, self.rows, self.column_starts), shape=shape), u)
 
     def times(self, samples: Array, w: Array) -> Array:
         """SW."""
         shape = len(self.row_starts) - 1, len(w)
         # Fused into the permutation, the samples would be computed out of order, and far slower.
         ordered = lax.cond(opaque_true(), lambda a: a[self.by_row], jnp.zeros_like, samples)
-        return BCSR((ordered, self.columns_by_row, self.row_starts), shape=shape) @ w
+        return padded_product(BCSR((ordered, self.columns_by_row, self.row_starts), shape=shape), w)
 
 
 def _least_squares(

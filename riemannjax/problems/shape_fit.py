@@ -2,20 +2,42 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from riemannjax._base import validate
+from riemannjax.linalg import vectors
 from riemannjax.manifolds.flat import AffineSubspace
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 
 
+def _parts(offsets: Array, units: Array) -> tuple[Array, Array]:
+    """Each offset's length along its direction, and its part across it."""
+    along = vectors.row_sums(units * offsets)[:, None]
+    return along, offsets - along * units
+
+
+@jax.custom_jvp
+def _misfit(offsets: Array, units: Array) -> Array:
+    return jnp.sum(_parts(offsets, units)[1] ** 2) / 2
+
+
+@_misfit.defjvp
+def _misfit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Plain differentiation would project twice, since it cannot know that the rows are units."""
+    along, across = _parts(*primals)
+    return _misfit(*primals), jnp.sum(across * (tangents[0] - along * tangents[1]))
+
+
 def _cost(points: Array, edges: Array, directions: Array) -> Array:
-    offsets = points[edges[:, 0]] - points[edges[:, 1]]
-    across = offsets - directions * jnp.sum(directions * offsets, axis=1, keepdims=True)
-    return jnp.sum(across**2) / 2
+    # In the gradient, adding to one point twice in a row is slow. Sorted edges would do so.
+    apart = np.argsort(np.arange(len(edges)) % 64, kind="stable").astype("int32")
+    edges, directions = edges[apart], directions[apart]
+    units = directions * lax.rsqrt(vectors.row_sums(directions**2))[:, None]
+    return _misfit(points[edges[:, 0]] - points[edges[:, 1]], units)
 
 
 def shapefit(edges: Any, directions: Any) -> Problem:
