@@ -31,7 +31,7 @@ def split(array: Array, shapes: Shapes) -> list[Array]:
 
 
 def opaque_true() -> Array:
-    """True, hidden from XLA's CPU back end. That fuses across a barrier, but not across a branch."""
+    """True, hidden from XLA's CPU back end, which fuses across a barrier but not a branch."""
     return lax.platform_dependent(
         cpu=lambda: lax.optimization_barrier(jnp.bool_(True)), default=lambda: jnp.bool_(True)
     )

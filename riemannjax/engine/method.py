@@ -106,7 +106,10 @@ class Method(NamedTuple):
 
     def for_the_loop(self, x: Point) -> "Method":
         """With the data laid out, and iterates ready for Hessian products if any are taken."""
-        functions = self.objective.functions.with_fast_products(x)
+        functions = self.objective.functions
+        # A user's own method might differentiate the gradient in reverse, as fast products forbid.
+        if self.solver._is_generic:
+            functions = functions.with_fast_products(x)
         if self.uses_hessian:
             functions = functions.keeping_linearization(x)
         return self._replace(objective=self.objective._replace(functions=functions))

@@ -48,7 +48,7 @@ def together(tree: Tree, besides: Any = ()) -> Tree:
     if len(scalars) < 2:
         return tree
     joined = dict(zip(scalars, _joined(list(scalars.values())), strict=True))
-    return structure.unflatten(joined.get(id(leaf), leaf) for leaf in leaves)
+    return jax.tree.unflatten(structure, [joined.get(id(leaf), leaf) for leaf in leaves])
 
 
 def fused_loop(

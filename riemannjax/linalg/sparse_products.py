@@ -34,6 +34,7 @@ def product_over_lanes(matrix: BCSR, tall: Array) -> Array:
 
     JAX would copy the matrix for each, and leave its fast kernel. This has no reverse derivative.
     """
+    structure: Any
     arrays, structure = jax.tree.flatten(matrix)
 
     @jax.custom_batching.custom_vmap

@@ -87,7 +87,7 @@ def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
         pairs = zip(pattern[0].astype("int32").T, shape, strict=True)
         indices = [jnp.where(index < 0, index + size, index) for index, size in pairs]
     elif product.matrix_axis == 1:
-        return BCSR((values, *pattern), shape=shape)
+        return BCSR((values, pattern[0], pattern[1]), shape=shape)
     else:
         places = lax.iota(pattern[1].dtype, len(values))
         indices = [jnp.searchsorted(pattern[1][1:], places, side="right"), pattern[0]]
@@ -142,7 +142,7 @@ def _one_step_back(equation: Any, axis: int | None, makers: dict[Any, Any]) -> _
         shape = atom.aval.shape
         if not shape or (axis is not None and shape[axis] == 1):
             return True
-        maker = makers.get(atom)
+        maker = None if isinstance(atom, Literal) else makers.get(atom)
         if maker is None or maker.primitive.name != "broadcast_in_dim":
             return False
         kept = maker.params["broadcast_dimensions"]
@@ -193,9 +193,10 @@ def _ancestry(product: _Product, makers: dict[Any, Any]) -> dict[_Rows, list[tup
 
 
 def _are_equal(first: Array | BCSR, second: Array | BCSR) -> Array | None:
-    """Whether two laid-out matrices are equal, or `None` if their shapes show that they are not."""
+    """Whether two laid-out matrices are equal, or `None` if their types show that they are not."""
     leaves = jax.tree.leaves(first), jax.tree.leaves(second)
-    if first.shape != second.shape or [a.shape for a in leaves[0]] != [a.shape for a in leaves[1]]:
+    types = [[(a.shape, a.dtype) for a in arrays] for arrays in leaves]
+    if first.shape != second.shape or types[0] != types[1]:
         return None
     return vectors.max_abs([(a != b).astype("float32") for a, b in zip(*leaves, strict=True)]) == 0
 
@@ -245,8 +246,8 @@ def with_fast_products(function: Traced) -> Traced | None:
         return None
     makers = {atom: equation for equation in jaxpr.eqns for atom in equation.outvars}
     sources = [atom for p in products for atom in p.equation.invars[p.matrix]]
-    data = dict(zip(sources, function.constant_values(sources), strict=True))
-    matrices = [_laid_out(p, [data[a] for a in p.equation.invars[p.matrix]]) for p in products]
+    data = dict(zip(map(id, sources), function.constant_values(sources), strict=True))
+    matrices = [_laid_out(p, [data[id(a)] for a in p.equation.invars[p.matrix]]) for p in products]
     rules = {
         id(product.equation): _rule(products[: index + 1], matrices, makers)
         for index, product in enumerate(products)

@@ -26,8 +26,8 @@ pytestmark = pytest.mark.slow
 #: CI takes the first and the latest.
 RELEASES = [
     "0416fde",
-    *(pytest.param(commit, marks=pytest.mark.exhaustive) for commit in ("d5dd385", "41fba8f")),
-    "19f210d",
+    *(pytest.param(c, marks=pytest.mark.exhaustive) for c in ("d5dd385", "41fba8f", "19f210d")),
+    "ae70195",
 ]
 
 
