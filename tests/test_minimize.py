@@ -306,3 +306,15 @@ def test_soft_variables_are_found_for_any_data():
 def test_none_for_a_needed_number_is_named(build):
     with pytest.raises(TypeError, match="must be a real scalar, got None"):
         build()
+
+
+def test_a_start_is_repaired_by_a_subclass_that_has_its_own_nearest():
+    class Hemisphere(rj.Sphere):
+        def nearest(self, y):
+            return super().nearest(y) * jnp.sign(y[0])
+
+    manifold = rj.Product([Hemisphere(2), rj.Stiefel(2, 1)])
+    start = [jnp.array([-0.603, 0.804]), jnp.array([[-0.603], [0.804]])]
+    state = rj.GradientDescent().init(rj.Objective(lambda x: x[0][0], manifold), start, tol=1e-3)
+    np.testing.assert_allclose(state.x[0], [0.6, -0.8], atol=1e-6)
+    np.testing.assert_allclose(state.x[1], [[-0.6], [0.8]], atol=1e-6)

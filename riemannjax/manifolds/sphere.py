@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Real, static
+from riemannjax._base import Operator, Real, static
 from riemannjax.linalg import vectors
 from riemannjax.linalg.scalar_functions import angle_over_sine, arcsinc_sqrt, cos_sqrt, sinc_sqrt
 from riemannjax.manifolds.array_manifold import SymmetricSpace
@@ -101,6 +101,12 @@ class UnitRows(SymmetricSpace):
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return -x * _dots(v, v)
+
+    def _curvature_term(self, x: Array, ambient: Array) -> Operator:
+        if type(self).acceleration is not UnitRows.acceleration:
+            return super()._curvature_term(x, ambient)
+        multipliers = -_dots(x, ambient).astype(x.dtype)
+        return lambda v: multipliers * v
 
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self._rows)

@@ -53,6 +53,8 @@ def _as_product(equation: Any, varies: Callable[[Any], bool]) -> _Product | None
         is_matrix = entries.ndim == 2 and entries.size > thin.size
     else:
         is_matrix = entries.ndim == 1 and len(equation.params["lhs_spinfo"].shape) == 2
+        # JAX transposes compressed rows by way of coordinates.
+        is_matrix &= len(lefts) == 2 or tuple(contracted[0]) == (1,)
     suits = (
         is_matrix
         and _LEAST_ENTRIES <= entries.size <= _MOST_ENTRIES
@@ -83,14 +85,10 @@ def _has_large_product(equations: list[Any]) -> bool:
 def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
     """The matrix in compressed rows, turned so that its columns are contracted."""
     shape, (values, *pattern) = product.equation.params["lhs_spinfo"].shape, arrays
-    if len(pattern) == 1:
-        pairs = zip(pattern[0].astype("int32").T, shape, strict=True)
-        indices = [jnp.where(index < 0, index + size, index) for index, size in pairs]
-    elif product.matrix_axis == 1:
+    if len(pattern) == 2:
         return BCSR((values, pattern[0], pattern[1]), shape=shape)
-    else:
-        places = lax.iota(pattern[1].dtype, len(values))
-        indices = [jnp.searchsorted(pattern[1][1:], places, side="right"), pattern[0]]
+    pairs = zip(pattern[0].astype("int32").T, shape, strict=True)
+    indices = [jnp.where(index < 0, index + size, index) for index, size in pairs]
     order = slice(None, None, 1 if product.matrix_axis else -1)
     rows, columns = indices[order]
     return compressed_rows(values, rows, columns, shape[order])

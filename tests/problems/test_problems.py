@@ -118,6 +118,21 @@ def test_shapefit_recovers_exact_directions(dtype):
     )
 
 
+def test_shapefit_has_the_derivatives_of_its_formula(x64):
+    problem = problems.random_shapefit(key(), n=14, edge_probability=1)
+    x, (edges, directions) = problem.initial_point(key(1)), problem.args
+
+    def formula(x, edges, directions):
+        offsets = x[edges[:, 0]] - x[edges[:, 1]]
+        return jnp.sum(jnp.cross(offsets, directions) ** 2 / jnp.sum(directions**2, 1)[:, None]) / 2
+
+    def derivatives(cost):
+        both = jax.value_and_grad(lambda x, directions: cost(x, edges, directions), (0, 1))
+        return jax.jit(lambda *at: jax.jvp(both, at, jax.tree.map(jnp.cos, at)))(x, directions)
+
+    assert_close(derivatives(problem.cost), derivatives(formula), 1e-10)
+
+
 def test_generators_have_the_papers_sizes():
     assert len(problems.random_completion(key()).args[0]) == 279_600
     assert problems.random_maxcut(key()).manifold == rj.Oblique(2000, 64)
