@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import Square, adjoint, matmul, sym
+from riemannjax.linalg.matrices import Square, adjoint, identity_like, matmul, sym
 
 Elementwise = Callable[[Array], Array]
+#: Eigenvalues, and eigenvectors as columns.
+Spectrum = tuple[Array, Square]
 
 
 class ScalarFunction(NamedTuple):
@@ -28,6 +31,10 @@ class ScalarFunction(NamedTuple):
 
     def close(self, low: Array, high: Array, gap: float) -> Array:
         return high - low <= gap * (low if self.singular_at_zero else 1)
+
+
+#: A matrix, and the function whose second divided differences weigh a change in it.
+Drift = tuple[ScalarFunction, Square]
 
 
 def _derivative(function: Elementwise) -> Elementwise:
@@ -70,40 +77,57 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def _perturbation(a: Square) -> Square:
     """Zero, with the derivative of `a`."""
-    # `vmap` must batch the value as it does the derivative, and would not batch a constant.
-    return jnp.where(False, a, 0)
+    # Not a constant: `vmap` must batch it, and reverse mode through a `scan` drops the rule below.
+    return a - lax.stop_gradient(a)
 
 
 _perturbation.defjvp(lambda primals, tangents: (_no_third_derivative(*primals), tangents[0]))
 
 
+def _weigh(spectrum: Spectrum, direction: Square, weights: Array, drifts: list[Drift]) -> Square:
+    """The derivative of a matrix function: in the basis, `direction` times `weights`.
+
+    The spectrum counts as constant. So `drifts` tell a second derivative how this map varies.
+    """
+    eigenvalues, basis = spectrum
+    changes = [(function, _perturbation(a)) for function, a in drifts]
+
+    # Without the checkpoint, transposing would compute the n³ differences ahead of any use.
+    @jax.checkpoint
+    def couple(pair: Array) -> Array:
+        first, second = pair
+        for function, change in changes:
+            shift = matmul(adjoint(basis), change, basis)
+            bends = _second_differences(function, eigenvalues).astype(basis.dtype)
+            products = shift[:, :, None] * first[None] + first[:, :, None] * shift[None]
+            second -= jnp.sum(bends * products, axis=1)
+        return jnp.stack([first, second])
+
+    # The changes are zero, so `couple` is the identity and so is its inverse. Posed as a linear
+    # solve, the n³ terms cost nothing until a second derivative asks how `couple` varies.
+    rotated = matmul(adjoint(basis), direction, basis)
+    # One array, since JAX cannot differentiate a solve in which only some leaves on the right vary.
+    pair = jnp.stack([rotated, weights.astype(basis.dtype) * rotated])
+    _, derivative = lax.custom_linear_solve(couple, pair, lambda _, b: b, lambda _, b: b)
+    return matmul(basis, derivative, adjoint(basis))
+
+
+def _assemble(function: ScalarFunction, spectrum: Spectrum) -> Square:
+    eigenvalues, basis = spectrum
+    return matmul(basis * function.apply(eigenvalues).astype(basis.dtype)[None, :], adjoint(basis))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _apply(function: ScalarFunction, a: Square) -> Square:
-    eigenvalues, basis = jnp.linalg.eigh(a)
-    return matmul(basis * function.apply(eigenvalues).astype(a.dtype)[None, :], adjoint(basis))
+    return _assemble(function, jnp.linalg.eigh(a))
 
 
 @_apply.defjvp
 def _apply_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[Square, Square]:
     (a,), (direction,) = primals, tangents
     eigenvalues, basis = jnp.linalg.eigh(lax.stop_gradient(a))
-    rotated = matmul(adjoint(basis), direction, basis)
-    change = _perturbation(a)
-
-    def couple(pair: Array) -> Array:
-        first, second = pair
-        shift = matmul(adjoint(basis), change, basis)
-        weights = _second_differences(function, eigenvalues).astype(a.dtype)
-        products = shift[:, :, None] * first[None] + first[:, :, None] * shift[None]
-        return jnp.stack([first, second - jnp.sum(weights * products, axis=1)])
-
-    # `change` is zero, so `couple` is the identity and so is its inverse. Posed as a linear solve,
-    # the n³ terms cost nothing until a second derivative asks how `couple` varies with `a`.
     weights = first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
-    # One array, since JAX cannot differentiate a solve in which only some leaves on the right vary.
-    pair = jnp.stack([rotated, weights.astype(a.dtype) * rotated])
-    _, derivative = lax.custom_linear_solve(couple, pair, lambda _, b: b, lambda _, b: b)
-    return _apply(function, a), matmul(basis, derivative, adjoint(basis))
+    return _apply(function, a), _weigh((eigenvalues, basis), direction, weights, [(function, a)])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,28 +136,92 @@ def matrix_function(function: ScalarFunction, a: Square) -> Square:
     return _apply(function, sym(a))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def matrix_trace(function: ScalarFunction, a: Square) -> Array:
-    """tr f(a). Its gradient is f′(a), so its Hessian needs no second divided differences."""
-    return jnp.sum(function.apply(jnp.linalg.eigvalsh(a)))
-
-
-@functools.cache
-def _slope_of(function: ScalarFunction) -> ScalarFunction:
-    return function._replace(apply=_derivative(function.apply))
-
-
-@matrix_trace.defjvp
-def _trace_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a,), (direction,) = primals, tangents
-    gradient = matrix_function(_slope_of(function), a)
-    return matrix_trace(function, a), vectors.dot(gradient, direction)
-
-
 EXP = ScalarFunction(jnp.exp)
 LOG = ScalarFunction(jnp.log, singular_at_zero=True)
 SQRT = ScalarFunction(jnp.sqrt, singular_at_zero=True)
-SQUARED_LOG = ScalarFunction(lambda t: jnp.log(t) ** 2, singular_at_zero=True)
+_MINUS_T_LOG = ScalarFunction(lambda t: -t * jnp.log(t), singular_at_zero=True)
+_T_SQUARED_LOG = ScalarFunction(lambda t: t**2 * jnp.log(t), singular_at_zero=True)
+
+
+def factors(x: Square) -> tuple[Square, Square]:
+    """L and L⁻¹ for x = LLᴴ. Congruence by them moves between x and the identity."""
+    lower = jnp.linalg.cholesky(x)
+    return lower, jax.scipy.linalg.solve_triangular(lower, identity_like(x), lower=True)
+
+
+@jax.custom_jvp
+def _joint_spectrum(x: Square, y: Square) -> Spectrum:
+    """The eigenvalues of x⁻¹y, and the W for which WᴴxW = I and WᴴyW is diagonal."""
+    _, inverse = factors(x)
+    half = matmul(inverse, jnp.linalg.cholesky(y))
+    _, basis = jnp.linalg.eigh(matmul(half, adjoint(half)), symmetrize_input=False)
+    # Those of `eigh` are off by ε times the largest. That noise in a cost would stall a solve.
+    images = matmul(adjoint(half), basis)
+    eigenvalues = jnp.sum((jnp.conj(images) * images).real, axis=0)
+    return eigenvalues, matmul(adjoint(inverse), basis)
+
+
+@_joint_spectrum.defjvp
+def _hold_spectrum(primals: Any, _: Any) -> tuple[Spectrum, Spectrum]:
+    """The rules below need no tangent of it.
+
+    This is no `stop_gradient`, because reverse mode through a `scan` drops all these rules. A
+    second derivative then has to go through `eigh`, or it would be 0.
+    """
+    spectrum = _joint_spectrum(*primals)
+    return spectrum, vectors.zeros_like(spectrum)
+
+
+@jax.custom_jvp
+def _relative_log(x: Square, y: Square, spectrum: Spectrum) -> Square:
+    """log(x⁻¹y)x⁻¹, given the joint spectrum."""
+    return _assemble(LOG, spectrum)
+
+
+@functools.partial(_relative_log.defjvp, symbolic_zeros=True)
+def _relative_log_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
+    """The value is ∮ log t·(tx − y)⁻¹ dt/2πi, so each derivative in x brings a factor −t."""
+    (x, y, spectrum), (x_dot, y_dot, _) = primals, tangents
+    held = lax.stop_gradient(spectrum)
+    a, b = held[0][:, None], held[0][None, :]
+    in_y = first_differences(LOG, a, b)
+    # The product rule for divided differences takes n logarithms, where quadrature takes 3n².
+    in_x = -jnp.where(a < b, jnp.log(b) + a * in_y, jnp.log(a) + b * in_y)
+    value, terms = _relative_log(x, y, spectrum), []
+    if not isinstance(x_dot, SymbolicZero):
+        terms.append(_weigh(held, x_dot, in_x, [(_T_SQUARED_LOG, x), (_MINUS_T_LOG, y)]))
+    if not isinstance(y_dot, SymbolicZero):
+        terms.append(_weigh(held, y_dot, in_y, [(_MINUS_T_LOG, x), (LOG, y)]))
+    return value, vectors.total(terms)
+
+
+@jax.custom_jvp
+def _squared_logs(x: Square, y: Square, spectrum: Spectrum) -> Array:
+    return jnp.sum(jnp.log(spectrum[0]) ** 2)
+
+
+@functools.partial(_squared_logs.defjvp, symbolic_zeros=True)
+def _squared_logs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y, spectrum), (x_dot, y_dot, _) = primals, tangents
+    eigenvalues, basis = spectrum
+    terms = []
+    if not isinstance(x_dot, SymbolicZero):
+        terms.append(vectors.dot(_relative_log(x, y, spectrum), x_dot))
+    if not isinstance(y_dot, SymbolicZero):
+        swapped = 1 / eigenvalues, basis * lax.rsqrt(eigenvalues).astype(basis.dtype)[None, :]
+        terms.append(vectors.dot(_relative_log(y, x, swapped), y_dot))
+    return _squared_logs(x, y, spectrum), -2 * vectors.total(terms)
+
+
+@jax.jit
+def squared_log_ratio(x: Square, y: Square) -> Array:
+    """tr log²(x⁻¹y), for positive definite matrices. It is differentiable three times.
+
+    All derivatives share the value's eigendecomposition, and a Hessian product in one argument
+    takes four matrix products.
+    """
+    x, y = sym(x), sym(y)
+    return _squared_logs(x, y, _joint_spectrum(x, y))
 
 
 def solve_lyapunov(a: Square, b: Square) -> Square:

@@ -9,10 +9,10 @@ from jax import Array, lax
 from riemannjax._base import Real, static, validate
 from riemannjax.linalg import spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
-from riemannjax.linalg.spectral import matrix_function
+from riemannjax.linalg.spectral import factors, matrix_function
 from riemannjax.manifolds.array_manifold import ArrayManifold
 from riemannjax.manifolds.manifold import standard_normal
-from riemannjax.manifolds.spd_metrics import METRICS, Metric, factors
+from riemannjax.manifolds.spd_metrics import METRICS, Metric
 
 
 def _is_definite(x: Array) -> Array:

@@ -3,7 +3,6 @@
 import abc
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,17 +10,11 @@ from riemannjax._base import Real
 from riemannjax.linalg import log_chart, spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, identity_like, matmul, sym
 from riemannjax.linalg.orthonormal import polar
-from riemannjax.linalg.spectral import matrix_function, matrix_trace, solve_lyapunov
+from riemannjax.linalg.spectral import factors, matrix_function, solve_lyapunov
 
 
 def _congruence(factor: Array, a: Array) -> Array:
     return sym(matmul(factor, a, adjoint(factor)))
-
-
-def factors(x: Array) -> tuple[Array, Array]:
-    """L and L⁻¹ for x = LLᴴ. Congruence by them moves between x and the identity."""
-    lower = jnp.linalg.cholesky(x)
-    return lower, jax.scipy.linalg.solve_triangular(lower, identity_like(x), lower=True)
 
 
 class Metric(abc.ABC):
@@ -81,7 +74,7 @@ class AffineInvariant(Metric):
         return self.unflatten(x, matrix_function(spectral.LOG, self.flatten(x, y)))
 
     def squared_dist(self, x: Array, y: Array) -> Array:
-        return matrix_trace(spectral.SQUARED_LOG, self.flatten(x, y))
+        return spectral.squared_log_ratio(x, y)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         lower, inverse = factors(x)
