@@ -11,8 +11,11 @@ from riemannjax.linalg import spectral, vectors
 from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
 from riemannjax.linalg.spectral import factors, matrix_function
 from riemannjax.manifolds.array_manifold import ArrayManifold
-from riemannjax.manifolds.manifold import standard_normal
+from riemannjax.manifolds.manifold import Manifold, standard_normal
 from riemannjax.manifolds.spd_metrics import METRICS, Metric
+
+# In `rough_mean`, as a multiple of the points' geometric mean pull.
+_MOST_PULL = 4
 
 
 def _is_definite(x: Array) -> Array:
@@ -203,3 +206,41 @@ class UnitDeterminantSPD(Definite):
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:
         return -0.5, (-0.5 if self.n == 2 else 0.0)
+
+
+def is_affine_invariant(manifold: Manifold) -> bool:
+    """Whether these are positive definite matrices with the metric tr(X⁻¹UX⁻¹V)."""
+    return isinstance(manifold, Definite) and manifold._metric is METRICS["affine-invariant"]
+
+
+def rough_mean(points: Array, weights: Array, typical: Array) -> Array:
+    """Nearly the affine-invariant mean, from one small eigendecomposition in all. It may be NaN.
+
+    That is the midpoint of the arithmetic and harmonic means, whose errors cancel to second order
+    in the points' spread. Its determinant is exact. `typical` is a point to tell outliers by.
+    """
+
+    def unit(x: Array) -> tuple[Array, Array, Array]:
+        lower, half = factors(x)
+        log_size = 2 * jnp.mean(jnp.log(jnp.diagonal(lower).real))
+        half = vectors.scale(jnp.exp(log_size / 2), half)
+        return vectors.scale(jnp.exp(-log_size), x), gram(half, half), log_size
+
+    def average(shares: Array, matrices: Array) -> Array:
+        return jnp.tensordot(shares.astype(matrices.dtype), matrices, 1, precision="highest")
+
+    units, inverses, log_sizes = jax.vmap(unit)(points)
+    centre, centre_inverse, _ = unit(typical)
+    # A point pulls on both means by the exponential of its distance, so one with a dead or a
+    # noisy channel would outweigh all the others.
+    pulls = jax.vmap(lambda p, q: vectors.dot(p, centre_inverse) + vectors.dot(q, centre))
+    excess = jnp.log(pulls(units, inverses))
+    excess -= jnp.sum(weights * excess)
+    shares = weights * jnp.minimum(1, _MOST_PULL * jnp.exp(-excess))
+
+    lower = jnp.linalg.cholesky(average(shares, units))
+    ratios, basis = jnp.linalg.eigh(matmul(adjoint(lower), average(shares, inverses), lower))
+    half = matmul(lower, basis * (ratios**-0.25).astype(basis.dtype)[None, :])
+    middle = sym(matmul(half, adjoint(half)))
+    log_size = jnp.sum(weights * log_sizes) - _mean_log_eigenvalue(middle)
+    return vectors.scale(jnp.exp(log_size), middle)

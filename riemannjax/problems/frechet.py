@@ -10,6 +10,7 @@ from jax import Array
 from riemannjax._base import Point, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, as_point, point_shapes
+from riemannjax.manifolds.spd import is_affine_invariant, rough_mean
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 
@@ -27,7 +28,10 @@ def frechet_mean(manifold: Manifold, points: Any, weights: Any = None) -> Proble
 
     It is unique where no curvature is positive; elsewhere there can be several local minimizers.
     The problem can be built inside `jit`, `vmap` and `grad`, and its cost is differentiable in the
-    points, the weights and the manifold's leaves. Its start is the heaviest point.
+    points, the weights and the manifold's leaves.
+
+    Its start is the heaviest point. For positive definite matrices with the affine-invariant
+    metric, it is a cheap estimate of the mean, which has no derivative.
 
     Args:
         manifold: any manifold with `squared_dist`.
@@ -46,10 +50,20 @@ def frechet_mean(manifold: Manifold, points: Any, weights: Any = None) -> Proble
     count = len(jax.tree.leaves(points)[0])
     weights = _shares(np.ones(count) if weights is None else weights, count)
     weights = weights.astype(vectors.real_dtype(points))
-    start = jax.tree.map(lambda leaf: leaf[jnp.argmax(weights)], points)
+    start = _start(manifold, points, weights)
     # A manifold without a distance raises here, and not only in the solve.
     jax.eval_shape(manifold.squared_dist, start, start)
     return Problem(_cost, manifold, (manifold, points, weights), start)
+
+
+@jax.jit
+def _start(manifold: Manifold, points: Point, weights: Array) -> Point:
+    heaviest = jax.tree.map(lambda leaf: leaf[jnp.argmax(weights)], points)
+    if not is_affine_invariant(manifold):
+        return heaviest
+    points, weights, heaviest = jax.lax.stop_gradient((points, weights, heaviest))
+    guess = rough_mean(points, weights, heaviest)
+    return jnp.where(manifold.contains(guess), guess, heaviest)
 
 
 def _stacked_points(manifold: Manifold, points: Any) -> Point:

@@ -60,7 +60,7 @@ def test_a_mean_of_covariances_whose_channels_have_different_units(metric, midpo
     if metric == "affine-invariant":
         verdicts = [
             rj.certify(problem.cost, spd, x, args=problem.args, key=key()).verdict
-            for x in (problem.start, found.x)
+            for x in (problem.args[1][0], found.x)
         ]
         assert verdicts == [rj.Verdict.NOT_CRITICAL, rj.Verdict.MINIMUM]
 

@@ -94,3 +94,60 @@ def test_traced_bad_weights_make_the_cost_nan():
 
     found = jax.jit(jax.vmap(cost))(np.array([[1.0, 1], [2, -1], [0, 0]]))
     np.testing.assert_array_equal(found, [1, np.nan, np.nan])
+
+
+def covariances(seed, count, n, spread):
+    """About the identity, in opposite pairs, so that it is their mean."""
+    logs = np.random.default_rng(seed).standard_normal((count // 2, n, n)) * spread
+    return np.array([scipy.linalg.expm(sign * (a + a.T) / 2) for a in logs for sign in (1, -1)])
+
+
+def test_the_start_among_covariances():
+    """Opposite pairs cancel in it, whatever their sizes and the channels' units."""
+    units = np.outer(*[[1e-8, 1, 1e4]] * 2)
+    sizes = np.array([8, 1, 1 / 2, 1 / 4, 1e3, 1])[:, None, None]
+    points = (sizes * covariances(0, 6, 3, 0.5) * units).astype("float32")
+
+    def start(weights):
+        return frechet_mean(rj.SPD(3), points, weights).start
+
+    paired, single = jax.jit(jax.vmap(start))(np.array([[1.0, 1, 1, 1, 0, 0], [0, 0, 0, 1, 0, 0]]))
+    assert_close(paired / units, np.eye(3), 1e-5)
+    assert_close(single / units, points[3] / units, 1e-5)
+
+
+@pytest.mark.slow
+def test_the_start_between_two_hermitian_matrices(dtype):
+    a, b = np.array([[2, 1j], [-1j, 1]]), np.array([[1, 1 + 1j], [1 - 1j, 3]])
+    points = np.array([a, b], np.result_type(dtype, np.complex64))
+    start = frechet_mean(rj.UnitDeterminantSPD(2, field=complex), points).start
+    assert start.dtype == points.dtype
+    assert_close(start, a @ scipy.linalg.sqrtm(np.linalg.solve(a, b)), 1e-5)
+
+
+@pytest.mark.slow
+def test_an_outlier_does_not_drag_the_start(x64):
+    points = covariances(1, 200, 3, 0.3)
+    points[7] = np.diag([1, 1, 1e-10])
+    start = frechet_mean(rj.SPD(3), points).start
+    # The mean itself moves by about log(1e10)/200 = 0.12.
+    assert np.linalg.norm(np.log(np.linalg.eigvalsh(start))) < 0.2
+
+
+@pytest.mark.slow
+def test_a_start_that_overflows_gives_way_to_the_heaviest_point():
+    points = np.array([np.diag([1e30, 1e-30]), np.diag([1e-30, 1e30])], "float32")
+    np.testing.assert_array_equal(frechet_mean(rj.SPD(2), points, [1, 2]).start, points[1])
+
+
+@pytest.mark.slow
+def test_a_mean_with_a_nearly_dead_channel_converges(dtype):
+    """Round-off in the small eigenvalues must not hide the cost's decrease."""
+    for seed in range(10):
+        points = covariances(seed, 8, 5, 0.4)
+        points[seed % 8] *= np.outer(*[[1e-2, 1, 1, 1, 1]] * 2)
+        mixing = np.linalg.qr(np.random.default_rng(seed).standard_normal((5, 5)))[0]
+        problem = frechet_mean(rj.SPD(5), (mixing @ points @ mixing.T).astype(dtype))
+        found = problem.solve(problem.start, solver=rj.LBFGS())
+        assert found.converged
+        assert_close(np.linalg.slogdet(found.x)[1], np.log(1e-4) / 8, 1e-3)
