@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import Square, adjoint, identity_like, matmul, sym
+from riemannjax.linalg.matrices import Square, adjoint, gram, identity_like, matmul, sym
 
 Elementwise = Callable[[Array], Array]
 #: Eigenvalues, and eigenvectors as columns.
@@ -153,12 +153,13 @@ def factors(x: Square) -> tuple[Square, Square]:
 def _joint_spectrum(x: Square, y: Square) -> Spectrum:
     """The eigenvalues of x⁻¹y, and the W for which WᴴxW = I and WᴴyW is diagonal."""
     _, inverse = factors(x)
-    half = matmul(inverse, jnp.linalg.cholesky(y))
-    _, basis = jnp.linalg.eigh(matmul(half, adjoint(half)), symmetrize_input=False)
+    # Under `vmap` over y, a product is fastest with the shared factor on the right.
+    half = matmul(adjoint(jnp.linalg.cholesky(y)), adjoint(inverse))
+    rows = adjoint(jnp.linalg.eigh(gram(half, half), symmetrize_input=False)[1])
     # Those of `eigh` are off by ε times the largest. That noise in a cost would stall a solve.
-    images = matmul(adjoint(half), basis)
-    eigenvalues = jnp.sum((jnp.conj(images) * images).real, axis=0)
-    return eigenvalues, matmul(adjoint(inverse), basis)
+    images = matmul(rows, adjoint(half))
+    eigenvalues = jnp.sum((jnp.conj(images) * images).real, axis=1)
+    return eigenvalues, adjoint(matmul(rows, inverse))
 
 
 @_joint_spectrum.defjvp
