@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from riemannjax._base import Real, static, validate
 from riemannjax.linalg import spectral, vectors
-from riemannjax.linalg.matrices import adjoint, gram, matmul, sym
+from riemannjax.linalg.matrices import adjoint, gram, identity_like, matmul, sym
 from riemannjax.linalg.spectral import factors, matrix_function
 from riemannjax.manifolds.array_manifold import ArrayManifold
 from riemannjax.manifolds.manifold import Manifold, standard_normal
@@ -16,6 +16,8 @@ from riemannjax.manifolds.spd_metrics import METRICS, Metric
 
 # In `rough_mean`, as a multiple of the points' geometric mean pull.
 _MOST_PULL = 4
+# The c of `rough_mean`. 2 is best for close points, and more for distant ones.
+_TANH_WEIGHT = 8
 
 
 def _is_definite(x: Array) -> Array:
@@ -216,8 +218,8 @@ def is_affine_invariant(manifold: Manifold) -> bool:
 def rough_mean(points: Array, weights: Array, typical: Array) -> Array:
     """Nearly the affine-invariant mean, from one small eigendecomposition in all. It may be NaN.
 
-    That is the midpoint of the arithmetic and harmonic means, whose errors cancel to second order
-    in the points' spread. Its determinant is exact. `typical` is a point to tell outliers by.
+    It refines the midpoint of the arithmetic and harmonic means, whose errors cancel to second
+    order in the points' spread. Its determinant is exact. `typical` is a point to tell outliers by.
     """
 
     def unit(x: Array) -> tuple[Array, Array, Array]:
@@ -237,10 +239,21 @@ def rough_mean(points: Array, weights: Array, typical: Array) -> Array:
     excess = jnp.log(pulls(units, inverses))
     excess -= jnp.sum(weights * excess)
     shares = weights * jnp.minimum(1, _MOST_PULL * jnp.exp(-excess))
+    shares /= shares.sum()
 
     lower = jnp.linalg.cholesky(average(shares, units))
     ratios, basis = jnp.linalg.eigh(matmul(adjoint(lower), average(shares, inverses), lower))
     half = matmul(lower, basis * (ratios**-0.25).astype(basis.dtype)[None, :])
     middle = sym(matmul(half, adjoint(half)))
-    log_size = jnp.sum(weights * log_sizes) - _mean_log_eigenvalue(middle)
-    return vectors.scale(jnp.exp(log_size), middle)
+
+    # With t = log(X⁻¹P), the mean makes t vanish on average, and the midpoint sinh t. One Newton
+    # step goes on to sinh t + c·2 tanh(t/2), which is nearly proportional to t for |t| < 3.
+    resolvent = average(weights, jax.vmap(lambda p: _inverse(p + middle))(units))
+    identity = identity_like(half)
+    twice_tanh = 2 * identity - 4 * matmul(adjoint(half), resolvent, half)
+    cosh = jnp.sqrt(ratios)
+    slopes = 1 + (cosh[:, None] + cosh[None, :]) / (2 * _TANH_WEIGHT)
+    half = matmul(half, identity + twice_tanh / (2 * slopes).astype(half.dtype))
+    mean = sym(matmul(half, adjoint(half)))
+    log_size = jnp.sum(weights * log_sizes) - _mean_log_eigenvalue(mean)
+    return vectors.scale(jnp.exp(log_size), mean)
