@@ -45,10 +45,11 @@ def first_differences(function: ScalarFunction, a: Array, b: Array) -> Array:
     """f[a, b]: a quotient where that does not cancel, else the mean of f′ by quadrature."""
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     close = function.close(low, high, 0.2 if vectors.is_single(a) else 0.01)
-    rule = np.polynomial.legendre.leggauss(3)
-    nodes, weights = (jnp.array(v, a.dtype, ndmin=low.ndim + 1) for v in rule)
-    samples = ((low + high)[..., None] + (high - low)[..., None] * nodes) / 2
-    mean_slope = jnp.sum(_derivative(function.apply)(samples) * weights, axis=-1) / 2
+    nodes, weights = (v.tolist() for v in np.polynomial.legendre.leggauss(3))
+    slope = _derivative(function.apply)
+    # Written out, since newer versions of XLA take a sum along so short an axis very slowly.
+    samples = [slope((low + high + (high - low) * node) / 2) for node in nodes]
+    mean_slope = vectors.total([w / 2 * s for w, s in zip(weights, samples, strict=True)])
     quotient = (function.apply(a) - function.apply(b)) / jnp.where(close, 1, a - b)
     return jnp.where(close, mean_slope, quotient)
 
