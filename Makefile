@@ -27,6 +27,8 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/first_call.py
+	$(BIN)/python benchmarks/precisions.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/autodiff_peers.py
 	$(BIN)/python benchmarks/convergence.py

@@ -112,9 +112,10 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--size", type=float, default=1, help="a factor on the numbers of rows")
     parser.add_argument("--quick", action="store_true", help="our default solver only")
+    parser.add_argument("--solvers", type=int, help="so many of ours, from the first on")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    solvers = list(SOLVERS)[: 1 if options.quick else None]
+    solvers = list(SOLVERS)[: 1 if options.quick else options.solvers]
     print_table({n: compare(n, options.seed, options.size, solvers) for n in options.problems})
 
 

@@ -61,7 +61,7 @@ def plain_completion(u, rows, columns, values, zeros):
 
 
 def plain_rotations(free, edges, measured, concentration, log_weights):
-    every = jnp.concatenate([jnp.eye(3)[None], free])
+    every = jnp.concatenate([jnp.eye(3, dtype=free.dtype)[None], free])
     traces = jnp.einsum("kab,kac,kcb->k", every[edges[:, 0]], measured, every[edges[:, 1]])
     inlier, outlier = jnp.exp(log_weights)
     return -jnp.mean(jnp.log(inlier * jnp.exp(concentration * (traces - 3)) + outlier))

@@ -45,6 +45,9 @@ def together(tree: Tree, besides: Any = ()) -> Tree:
         and not leaf.weak_type
         and id(leaf) not in kept
     }
+    # XLA refuses a reduction in two precisions.
+    reals = [leaf.dtype for leaf in scalars.values() if leaf.dtype.kind == "f"]
+    scalars = {k: a for k, a in scalars.items() if a.dtype.kind != "f" or a.dtype == reals[0]}
     if len(scalars) < 2:
         return tree
     joined = dict(zip(scalars, _joined(list(scalars.values())), strict=True))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCSR
 from jax.extend.core import Literal
 
+from riemannjax._base import Frozen
 from riemannjax._base.traced import Traced, bound, equations_in
 from riemannjax.linalg import vectors, when
 from riemannjax.linalg.sparse_products import compressed_rows, product_over_lanes
@@ -94,30 +95,43 @@ def _sparse_matrix(product: _Product, arrays: list[Array]) -> BCSR:
     return compressed_rows(values, rows, columns, shape[order])
 
 
-def _is_thin(product: _Product) -> bool:
-    shape = product.equation.invars[product.operand].aval.shape
-    return len(shape) == 2 and shape[1 - product.operand_axis] <= _THIN
+class _Dense(Frozen):
+    array: Array
+    #: The axis that products contract.
+    axis: int
+
+    @property
+    def rows(self) -> Array:
+        return self.array if self.axis else self.array.T
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[:: 1 if self.axis else -1]
 
 
-def _laid_out(product: _Product, arrays: list[Array]) -> Array | BCSR:
+def _laid_out(product: _Product, arrays: list[Array]) -> _Dense | BCSR:
     arrays = list(map(jnp.asarray, arrays))
     if len(arrays) > 1:
         return _sparse_matrix(product, arrays)
-    turns = product.matrix_axis == (1 if _is_thin(product) else 0)
-    return lax.optimization_barrier(arrays[0].T) if turns else arrays[0]
+    shape = product.equation.invars[product.operand].aval.shape
+    # A product with a vector is as fast either way.
+    wanted = int(shape[1 - product.operand_axis] > _THIN) if shape[1:] else product.matrix_axis
+    return _Dense(arrays[0] if wanted == product.matrix_axis else arrays[0].T, wanted)
 
 
-def _times(product: _Product, matrix: Array | BCSR, operand: Array) -> Array:
-    """What the equation gives, from the matrix as `_laid_out` leaves it."""
+def _times(product: _Product, matrix: _Dense | BCSR, operand: Array) -> Array:
+    """What the equation gives, with this matrix."""
     tall = operand.T if product.operand_axis else operand
     if isinstance(matrix, BCSR):
         columns = product_over_lanes(matrix, tall.reshape(len(tall), -1))
         result = columns.reshape(len(columns), *tall.shape[1:])
-    elif _is_thin(product):
-        # Without the barriers, XLA folds the transposes back into the product.
-        result = lax.optimization_barrier(lax.optimization_barrier(tall.T) @ matrix).T
+    elif matrix.axis:
+        result = matrix.array @ tall
+    elif tall.ndim == 1:
+        result = tall @ matrix.array
     else:
-        result = matrix @ tall
+        # Without the barriers, XLA folds the transposes back into the product.
+        result = lax.optimization_barrier(lax.optimization_barrier(tall.T) @ matrix.array).T
     return result.T if product.result_axis else result
 
 
@@ -190,9 +204,9 @@ def _ancestry(product: _Product, makers: dict[Any, Any]) -> dict[_Rows, list[tup
     return found
 
 
-def _are_equal(first: Array | BCSR, second: Array | BCSR) -> Array | None:
+def _are_equal(first: _Dense | BCSR, second: _Dense | BCSR) -> Array | None:
     """Whether two laid-out matrices are equal, or `None` if their types show that they are not."""
-    leaves = jax.tree.leaves(first), jax.tree.leaves(second)
+    leaves = [[a.rows] if isinstance(a, _Dense) else jax.tree.leaves(a) for a in (first, second)]
     types = [[(a.shape, a.dtype) for a in arrays] for arrays in leaves]
     if first.shape != second.shape or types[0] != types[1]:
         return None
@@ -271,7 +285,7 @@ def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any])
     candidates = (
         (earlier, rows, equal)
         for earlier, other in zip(products[:-1], matrices, strict=False)
-        if matrix.shape[0] == matrix.shape[1] and _is_thin(earlier) == _is_thin(product)
+        if matrix.shape[0] == matrix.shape[1]
         for rows, steps in _ancestry(earlier, makers).items()
         if rows in ancestry and all(step.primitive.name == "transpose" for step, _ in steps)
         if (equal := _are_equal(other, matrix)) is not None

@@ -30,3 +30,8 @@ def test_scalars_share_one_kernel():
 
     program = jax.jit(lambda a: together(many(a))).lower(np.float32(1)).compile().as_text()
     assert program.count(" fusion(") == 1
+
+
+def test_precisions_may_be_mixed(x64):
+    given = [np.float32(0.1), np.float64(0.1), np.float32(2), np.int32(3)]
+    assert jax.jit(together)(given) == given
