@@ -1,4 +1,15 @@
-"""Gradient steps from a perturbed critical point, which amplify negative curvature."""
+"""Steps from a perturbed critical point, which rule out negative curvature or amplify it.
+
+Each step multiplies the perturbation by one more factor of a polynomial in the Hessian. If that
+polynomial is large at all negative eigenvalues and the iterate is still short, the perturbation had
+next to no component along their eigenvectors, which is unlikely unless there are none.
+
+The search first screens the point with Lanczos's polynomials. They adapt to the spectrum, so the
+zero eigenvalues of a symmetry cost only a few steps. They give no direction to follow, and errors in
+the differences can feign negative curvature. So at the first sign of any, the search starts over
+with gradient or momentum steps, and those decide. Both stages share one loop, to compile the cost
+once.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +23,31 @@ from riemannjax.linalg import Space, vectors
 
 # A random unit vector has a component below this over √dim with about this probability.
 _MISS_PROBABILITY = 1e-4
+# A descent does up to a hundred times better than its bound at a steep saddle. So must a screening.
+_SCREENING_MISS_PROBABILITY = _MISS_PROBABILITY / 100
 _MAX_STEPS = 200_000
+
+
+class Screening(NamedTuple):
+    """The last row of the factorization LDLᵀ of the Lanczos matrix plus a shift.
+
+    While all pivots are positive, the polynomial has no root below minus the shift, and its size
+    there is at least the product of pivot / coupling over the rows. That holds for a shift that
+    grows from row to row, and for vectors that have lost their orthogonality.
+    """
+
+    running: Array
+    coupling: Array
+    #: The coupling over the pivot.
+    multiplier: Array
+    #: The logarithm of that product.
+    growth: Array
+
+    def extended(self, shifted_diagonal: Array, coupling: Array) -> "Screening":
+        pivot = shifted_diagonal - self.multiplier * self.coupling
+        multiplier = coupling / pivot
+        running = self.running & (pivot > 0)
+        return Screening(running, coupling, multiplier, self.growth - jnp.log(multiplier))
 
 
 class Amplified(NamedTuple):
@@ -31,6 +66,7 @@ class Amplified(NamedTuple):
     growth: Array
     #: The same for an eigenvector whose eigenvalue is minus the tolerance.
     assured_growth: Array
+    screening: Screening
     negative: Array
     done: Array
     evaluations: Array
@@ -50,22 +86,26 @@ def amplify(
     accelerated: bool,
     active: Array,
 ) -> Amplified:
-    """Descend from a random unit vector until negative curvature dominates it, or is ruled out.
+    """Step from a random unit vector until negative curvature dominates it, or is ruled out.
 
     `response(v)` is the change in the pullback's gradient per length, over a short step along the
     unit vector v, and `noise` is its round-off. The iterate is scaled back to that length after
     each step, so that it neither drowns in round-off nor leaves where the cost is quadratic.
     `tolerance` maps the estimate of ℓ to the curvature that must not be missed.
     """
-    enough = math.log(math.sqrt(max(space.dim, 1)) / _MISS_PROBABILITY)
+    enough, enough_to_screen = (
+        math.log(math.sqrt(max(space.dim, 1)) / probability)
+        for probability in (_MISS_PROBABILITY, _SCREENING_MISS_PROBABILITY)
+    )
 
     def iterate(c: Amplified) -> Amplified:
-        ahead = c.direction
+        screens, ahead = c.screening.running, c.direction
         # Nesterov's momentum for the least curvature so far.
         damping = vectors.safe_sqrt(0.8 * c.least_curvature * vectors.reciprocal(c.smoothness))
         if accelerated:
             velocity = vectors.subtract(c.direction, c.previous)
-            ahead = vectors.add_scaled(c.direction, (1 - damping) / (1 + damping), velocity)
+            weight = jnp.where(screens, 0, (1 - damping) / (1 + damping))
+            ahead = vectors.add_scaled(c.direction, weight, velocity)
         reach = space.norm(ahead)
         probed = vectors.scale(vectors.reciprocal(reach), ahead)
         answer = response(probed)
@@ -79,8 +119,11 @@ def amplify(
         relative_curvature = space.inner(probed, image)
         relative_tolerance = tolerance(smoothness) * vectors.reciprocal(smoothness)
 
+        residual = vectors.add_scaled(image, -relative_curvature, probed)
+        orthogonal = vectors.add_scaled(residual, -c.screening.coupling / smoothness, c.probed)
         # The step 0.8/ℓ, not 1/ℓ, which could wipe out an iterate that has a single eigenvalue.
-        following = space.project(vectors.scale(reach, vectors.add_scaled(probed, -0.8, image)))
+        descended = vectors.scale(reach, vectors.add_scaled(probed, -0.8, image))
+        following = space.project(vectors.select(screens, orthogonal, descended))
         length = space.norm(following)
         growth = c.growth + jnp.log(jnp.maximum(length, 0.1))
         rate = 0.8 * relative_tolerance
@@ -89,34 +132,44 @@ def amplify(
         assured = c.assured_growth + jnp.log1p(rate)
 
         negative = relative_curvature < -relative_tolerance / 4
-        residual = space.norm(vectors.add_scaled(image, -relative_curvature, probed))
         # The component along such an eigenvector has grown at least as assured. If the whole
         # iterate is shorter than that makes of a random start's share, there is none.
         ruled_out = growth < assured - enough
-        done = (negative & (residual <= -relative_curvature)) | ruled_out
-        done |= (assured > 2 * enough) | ~(smoothness > noise)
+        dominates = negative & (space.norm(residual) <= -relative_curvature)
+        decided = dominates | ruled_out | (assured > 2 * enough)
+
         curvature = relative_curvature * smoothness
-        inverse = 1 / jnp.maximum(length, 0.1)
-        return Amplified(
+        screening = c.screening.extended(curvature + tolerance(smoothness) / 4, length * smoothness)
+        cleared = screening.running & (screening.growth > enough_to_screen)
+        inverse = vectors.reciprocal(jnp.where(screens, length, jnp.maximum(length, 0.1)))
+        stepped = Amplified(
             direction=vectors.scale(inverse, following),
             previous=vectors.scale(inverse, c.direction) if accelerated else c.previous,
             probed=probed,
             answer=answer,
             curvature=curvature,
             least_curvature=jnp.where(
-                c.evaluations > 0, jnp.minimum(c.least_curvature, curvature), curvature
+                c.smoothness > 0, jnp.minimum(c.least_curvature, curvature), curvature
             ),
             smoothness=smoothness,
             growth=growth,
             assured_growth=assured,
-            negative=negative & (smoothness > noise),
-            done=done,
+            screening=screening,
+            negative=negative & ~screens & (smoothness > noise),
+            done=jnp.where(screens, cleared, decided) | ~(smoothness > noise),
             evaluations=c.evaluations + 1,
         )
+        starts_over = screens & ~screening.running & ~stepped.done
+        return vectors.select(starts_over, at_start(False, stepped.evaluations), stepped)
 
-    zero, false = jnp.zeros_like(noise), jnp.bool_(False)
-    origin = vectors.zeros_like(start)
-    first = Amplified(
-        start, start, origin, origin, zero, zero, zero, zero, zero, false, false, jnp.int32(0)
-    )
+    def at_start(screens: bool, evaluations: Array) -> Amplified:
+        zero, false = jnp.zeros_like(noise), jnp.bool_(False)
+        origin = vectors.zeros_like(start)
+        screening = Screening(jnp.bool_(screens), zero, zero, zero)
+        scalars = zero, zero, zero, zero, zero
+        return Amplified(
+            start, start, origin, origin, *scalars, screening, false, false, evaluations
+        )
+
+    first = at_start(True, jnp.int32(0))
     return lax.while_loop(lambda c: active & ~c.done & ~c.hit_limit, iterate, first)
