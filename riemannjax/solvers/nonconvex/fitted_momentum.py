@@ -5,6 +5,9 @@ and a gradient step, and tests the pair for non-convexity. Unlike TSS it needs n
 gradients fix a quadratic along the segment, s moves to its minimum, and the gradient there is
 interpolated, not evaluated. The momentum keeps successive moves conjugate. On a quadratic these are
 the iterates of linear conjugate gradients, at one gradient each.
+
+Conjugacy needs each move to end at the minimum, above all where variables are badly scaled. So a
+probe that is far too short or too long is repeated in the same direction, with what it has shown.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,13 @@ from riemannjax.solvers.nonconvex.tangent_steps import Pullback, share_to_bounda
 
 # Probing past the expected minimum makes the interpolation damp old errors, not amplify them.
 _OVERREACH = 1.3
-_MAX_EXTRAPOLATION = 3.0
+_MAX_EXTRAPOLATION = 30.0
+# A probe that runs into an exponential wall says little of the curvature before the wall.
+_MAX_SHORTENING = 1000.0
+# Powell's restart test. Successive gradients of a quadratic are orthogonal, so a large overlap
+# shows that the Hessian has changed. It is measured against the greater of their squares, since the
+# errors of a long gradient would swamp a short one.
+_MAX_OVERLAP = 0.2
 _MAX_FAILURES = 3
 
 
@@ -80,24 +89,32 @@ def fitted_momentum_steps(
         finite = jnp.isfinite(at_u.value + bend)
         nonconvex = bend <= 0
         # Is the cost quadratic enough along the segment for the interpolation to hold?
-        fitted = jnp.minimum(-slope / bend, jnp.minimum(_MAX_EXTRAPOLATION, room / length))
+        wanted = jnp.minimum(-slope / bend, room / length)
+        fitted = jnp.minimum(wanted, _MAX_EXTRAPOLATION)
         gain = -fitted * length * (slope + fitted * bend / 2)
         mismatch = at_u.value - c.value - length * (slope + bend / 2)
         quadratic = (
             finite & ~nonconvex & (jnp.abs(mismatch) * jnp.minimum(fitted, 1) <= gain / 2 + margin)
         )
         lower = finite & (at_u.value <= c.value + jnp.where(nonconvex, margin, 0))
-        moves = quadratic | lower
-        share = jnp.where(quadratic, fitted, jnp.where(lower, 1, 0))
+        too_short = quadratic & (wanted > _MAX_EXTRAPOLATION)
+        moves = (quadratic | lower) & ~too_short
+        share = jnp.where(moves, jnp.where(quadratic, fitted, 1), 0)
+        value = jnp.where(quadratic, c.value - gain + fitted * mismatch, at_u.value)
 
         following = vectors.select(moves, vectors.add_scaled(c.gradient, share, change), c.gradient)
         following_square = space.inner(following, following)
         # Hestenes and Stiefel's rule. Along negative curvature the direction is kept instead, and
         # the next probe goes four times as far.
         weight = jnp.clip(space.inner(following, change), 0, following_square / share) / bend
+        overlap = jnp.abs(space.inner(following, c.gradient))
+        weight = jnp.where(
+            overlap > _MAX_OVERLAP * jnp.maximum(square, following_square), 0, weight
+        )
         exploits = moves & nonconvex
-        weight = jnp.where(exploits, jnp.sqrt(following_square), jnp.where(moves, weight, 0))
-        seen = jnp.where(moves, bend / length, jnp.fmax(bend / length, -8 * slope / length))
+        weight = jnp.where(exploits, jnp.sqrt(following_square), weight)
+        steep = jnp.clip(bend, -8 * slope, -_MAX_SHORTENING * slope)
+        seen = jnp.where(quadratic | lower, bend, steep) / length
         seen = jnp.where(
             exploits, -slope / (4 * length), jnp.where(finite, seen, -8 * slope / length)
         )
@@ -107,10 +124,8 @@ def fitted_momentum_steps(
         return Run(
             s=vectors.add_scaled(c.s, share * length, direction),
             gradient=following,
-            momentum=vectors.scale(weight, direction),
-            value=jnp.where(
-                quadratic, c.value - gain + fitted * mismatch, jnp.where(lower, at_u.value, c.value)
-            ),
+            momentum=vectors.select(moves, vectors.scale(weight, direction), c.momentum),
+            value=jnp.where(moves, value, c.value),
             curvature=seen,
             evaluations=c.evaluations + 1,
             failures=failures,
