@@ -5,10 +5,9 @@ polynomial is large at all negative eigenvalues and the iterate is still short, 
 next to no component along their eigenvectors, which is unlikely unless there are none.
 
 The search first screens the point with Lanczos's polynomials. They adapt to the spectrum, so the
-zero eigenvalues of a symmetry cost only a few steps. They give no direction to follow, and errors in
-the differences can feign negative curvature. So at the first sign of any, the search starts over
-with gradient or momentum steps, and those decide. Both stages share one loop, to compile the cost
-once.
+zero eigenvalues of a symmetry cost only a few steps. They give no direction to follow, and errors
+in the differences can feign negative curvature. So at the first sign of any, the search starts over
+with gradient or momentum steps, which decide. The stages share a loop, to compile the cost once.
 """
 
 import math

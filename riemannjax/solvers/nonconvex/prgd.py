@@ -20,14 +20,16 @@ class PRGD(Perturbed, Published, printed=PrintedPRGD):
 
     While the gradient is large it takes gradient steps. Where it is small, it perturbs the point at
     random and descends on the pullback, in that one tangent space. If the cost does not fall, it
-    returns the unperturbed point, which is then a local minimum with high probability.
+    returns the unperturbed point, which is then a local minimum with high probability. The plain
+    form skips that descent if Lanczos, on differences of gradients, rules out negative curvature.
 
     The plain constructor finds its step sizes itself. `from_theory` follows Algorithm 1 of
     Criscitiello and Boumal, "Efficiently escaping saddle points on manifolds".
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is 1e-3
-            times the Hessian's norm. The last test takes up to 15 over that ratio in gradients.
+            times the Hessian's norm. Where curvature is slightly negative, or round-off makes it
+            seem so, the last test takes about 15 over that ratio in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)

@@ -133,14 +133,16 @@ class TAGD(Accelerating, printed=PrintedTAGD):
 class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
     """TAGD with random perturbations, which escapes saddles with gradients alone. It needs a key.
 
-    Where the gradient is small it perturbs the point and takes momentum steps from there. If the
+    Where the gradient is small it perturbs the point, and runs Lanczos on differences of gradients.
+    Unless that rules out negative curvature, it takes momentum steps from the perturbation. If the
     cost does not fall, it returns the unperturbed point, which is then a local minimum with high
     probability. `from_theory` follows Algorithm 4 of the paper that `TAGD` cites.
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
-            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test takes up to 15
-            over the square root of that ratio in gradients.
+            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test usually takes
+            about as many gradients as the descent. Where curvature is slightly negative, or
+            round-off makes it seem so, it takes about 15 over the square root of that ratio.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)

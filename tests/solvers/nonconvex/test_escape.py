@@ -19,6 +19,7 @@ from support import (
 import riemannjax as rj
 
 SPECTRUM = np.r_[1, np.linspace(1.05, 2, 99)]
+EXHAUSTIVE = [pytest.mark.slow, pytest.mark.exhaustive]
 perturbed = pytest.mark.parametrize("method", [rj.PRGD, rj.PTAGD])
 
 
@@ -71,6 +72,36 @@ def test_the_curvature_tolerance_decides_which_saddles_count(method, x64):
         )
 
     assert_close(one_by_one(run)(jnp.array([0.1, 0.001])).value, [0.501, 0.5], 1e-12)
+
+
+@pytest.mark.parametrize("method", [pytest.param(rj.PRGD, marks=EXHAUSTIVE), rj.PTAGD])
+def test_flat_directions_are_cheap_to_verify_and_hide_no_saddle(method, dtype):
+    def first_steps(least):
+        """At the origin, with this eigenvalue, three zeros, and the others from 1/2 to 1."""
+        a, _ = symmetric_with(np.r_[least, 0, 0, 0, np.linspace(0.5, 1, 36)])
+        options = {"args": (a,), "solver": method(), "tol": 1e-6, "max_steps": 1}
+        space, origin = rj.Euclidean(40), np.zeros(40)
+        return stack([rj.minimize(rayleigh, space, origin, key=k, **options) for k in keys(32)])
+
+    # A Chebyshev polynomial on [1/2, 1] gains a factor of 5.8 a degree. It must make up for √40,
+    # the probability 1e-6, and a root at 0 that costs 4e5: 17 degrees. Round-off may double that.
+    flat = first_steps(0)
+    assert flat.converged.all() and flat.stats.grad_evals.max() <= 35
+    default_tol = 1e-3 if method is rj.PRGD else by_precision(dtype, 1e-3, 1e-5)
+    narrow = first_steps(-1.1 * default_tol)
+    assert not narrow.converged.any() and np.all(narrow.value < 0)
+
+
+def test_tagd_keeps_its_moves_conjugate_where_variables_are_badly_scaled(x64):
+    """Conjugate gradients take 4 steps in exact arithmetic, and steepest descent billions."""
+    scales = np.geomspace(1, 1e5, 4)
+
+    def cost(x):
+        return jnp.sum((scales * x - 1) ** 2)
+
+    solution = rj.minimize(cost, rj.Euclidean(4), np.zeros(4), solver=rj.TAGD(), tol=1e-6)
+    assert solution.converged and solution.stats.grad_evals <= 100
+    assert_close(scales * solution.x, np.ones(4), 1e-6)
 
 
 def test_tagd_exploits_negative_curvature_and_beats_three_times_conjugate_gradients(x64):
