@@ -137,7 +137,7 @@ def test_a_stacked_solve_keeps_the_users_tree_and_goes_on(solver, dtype):
     def solve(state, steps):
         return rj.minimize(cost, manifold, state, solver=solver, max_steps=steps)
 
-    whole, rest = solve(first, 1000), solve(solve(first, 3).state, 1000)
+    whole, rest = solve(first, 1000), solve(solve(first, 2).state, 1000)
     assert names([whole.status, rest.status]) == ["CONVERGED"] * 2
     assert jax.tree.structure(whole.x) == jax.tree.structure(x0)
     assert rest.stats.steps == whole.stats.steps
