@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 
-def seconds(function, *args, budget=2.0, least=2, most=200):
+def seconds(function, *args, budget=2.0, least=2, most=2000):
     """The least time of repeated calls, and the last result."""
     times = []
     while len(times) < least or (sum(times) < budget and len(times) < most):

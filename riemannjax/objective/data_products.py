@@ -21,7 +21,7 @@ from riemannjax.linalg import vectors, when
 from riemannjax.linalg.sparse_products import compressed_rows, product_over_lanes
 
 # A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
-_LEAST_ENTRIES, _MOST_ENTRIES = 10_000, 2**25
+_LEAST_ENTRIES, _MOST_ENTRIES = 1000, 2**25
 # Up to this many columns, XLA is fastest with them as the rows of the left operand.
 _THIN = 32
 _PRODUCTS = "dot_general", "bcsr_dot_general", "bcoo_dot_general"
