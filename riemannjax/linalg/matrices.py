@@ -22,6 +22,8 @@ _MOST_TERMS = 2**12
 def _product(a: Matrix, b: Matrix) -> Matrix:
     (rows, terms), columns = a.shape, b.shape[1]
     if max(rows, columns) <= _SHORT and rows * terms * columns <= _MOST_TERMS:
+        if terms > _SHORT:  # newer XLA is slow on a batch of long sums along any axis but the last
+            return jnp.sum(a[:, None, :] * b.T[None, :, :], axis=2)
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     if 0 < terms <= _SHORT and min(rows, columns) <= _SHORT:
         return vectors.total([a[:, k, None] * b[None, k, :] for k in range(terms)])

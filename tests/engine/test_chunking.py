@@ -44,6 +44,7 @@ def test_a_sum_over_the_lanes_sees_them_all():
     np.testing.assert_array_equal(found, [4950] * 100)
 
 
+@pytest.mark.slow
 def test_solves_in_chunks_have_their_own_answers_histories_and_derivatives():
     targets = np.random.default_rng(0).normal(size=(101, 128)).astype("float32")
     targets[40] = np.nan
