@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import riemannjax as rj
 
-LANES, POINTS, CHUNK = 10_000, 50, 100
+LANES, POINTS = 10_000, 50
 
 
 def misfit(pose, points, targets):
@@ -25,11 +25,6 @@ def register(points, targets):
 
 
 in_one_vmap = jax.jit(jax.vmap(register))
-
-
-@jax.jit
-def in_chunks(*clouds):
-    return jax.lax.map(lambda pair: register(*pair), clouds, batch_size=CHUNK)
 
 
 def by_scipy(points, targets, method):
@@ -50,8 +45,8 @@ def main():
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
     points = rng.normal(size=(LANES, POINTS, 3))
-    print("| turns | converged | error | most steps | vmap, s | chunks, s | trf, s | lm, s |")
-    print("| --- " * 8 + "|")
+    print("| turns | converged | error | most steps | vmap, s | trf, s | lm, s |")
+    print("| --- " * 7 + "|")
     small = Rotation.from_rotvec(rng.normal(0, 0.3, (LANES, 3)))
     for label, turns in {"about 30°": small, "uniform": Rotation.random(LANES, 1)}.items():
         targets = points @ turns.as_matrix().mT + rng.normal(size=(LANES, 1, 3))
@@ -61,7 +56,6 @@ def main():
             np.abs(a - b).max() for a, b in zip(poses, kabsch(points, targets), strict=True)
         )
         cells = [label, int(converged.sum()), f"{error:.0e}", int(steps.max()), f"{took:.2f}"]
-        cells.append(f"{measure.seconds(in_chunks, points, targets, least=4)[0]:.2f}")
         for method in ("trf", "lm"):
             began = time.perf_counter()
             for pair in zip(points, targets, strict=True):
