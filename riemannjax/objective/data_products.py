@@ -213,18 +213,31 @@ def _are_equal(first: _Dense | BCSR, second: _Dense | BCSR) -> Array | None:
     return vectors.max_abs([(a != b).astype("float32") for a, b in zip(*leaves, strict=True)]) == 0
 
 
-def _inlined(jaxpr: Any, *inputs: Any) -> list[Any]:
-    """The jaxpr's outputs, with the jitted functions opened that hold a large product."""
+def _outputs(jaxpr: Any, inputs: list[Any], rules: dict[int, Any]) -> list[Any]:
+    """The jaxpr's outputs, with the jitted functions opened that hold a large product.
+
+    An equation whose id is in `rules` has its result from that function of the values so far.
+    """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     for equation in jaxpr.eqns:
         operands = [_read(values, atom) for atom in equation.invars]
-        if _is_opened(equation):
+        if id(equation) in rules:
+            results = [rules[id(equation)](values)]
+        elif _is_opened(equation):
             inner = equation.params["jaxpr"]
-            results = _inlined(inner.jaxpr, *inner.consts, *operands)
+            results = _outputs(inner.jaxpr, [*inner.consts, *operands], rules)
         else:
             results = bound(equation, *operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [_read(values, atom) for atom in jaxpr.outvars]
+
+
+def _retraced(function: Traced, rules: dict[int, Any]) -> Traced:
+    def run(*inputs: Any) -> Any:
+        outputs = _outputs(function.jaxpr, [*function.constants, *inputs], rules)
+        return jax.tree.unflatten(function.output_structure, outputs)
+
+    return Traced.of(run, *(atom.aval for atom in function.input_variables))
 
 
 def _is_opened(equation: Any) -> bool:
@@ -240,10 +253,8 @@ def with_fast_products(function: Traced) -> Traced | None:
     # Past such a rule a Hessian takes reverse mode twice, which the fast forms do not allow.
     if any(e.primitive.name.startswith("custom_vjp") for e in equations_in(function.jaxpr.eqns)):
         return None
-    shapes, structure = [atom.aval for atom in function.input_variables], function.output_structure
     if any(map(_is_opened, function.jaxpr.eqns)):
-        outer = function
-        function = Traced.of(lambda *x: _inlined(outer.jaxpr, *outer.constants, *x), *shapes)
+        function = _retraced(function, {})
     jaxpr, varying = function.jaxpr, set(function.input_variables)
 
     def varies(atom: Any) -> bool:
@@ -264,18 +275,7 @@ def with_fast_products(function: Traced) -> Traced | None:
         id(product.equation): _rule(products[: index + 1], matrices, makers)
         for index, product in enumerate(products)
     }
-
-    def run(*inputs: Any) -> Any:
-        values = dict(zip(jaxpr.invars, [*function.constants, *inputs], strict=True))
-        for equation in jaxpr.eqns:
-            if (rule := rules.get(id(equation))) is not None:
-                results = [rule(values)]
-            else:
-                results = bound(equation, *(_read(values, atom) for atom in equation.invars))
-            values.update(zip(equation.outvars, results, strict=True))
-        return jax.tree.unflatten(structure, [_read(values, atom) for atom in jaxpr.outvars])
-
-    return Traced.of(run, *shapes)
+    return _retraced(function, rules)
 
 
 def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any]) -> Any:

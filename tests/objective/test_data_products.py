@@ -118,6 +118,26 @@ def test_sparse_products_keep_two_derivatives(label, layout, dtype):
 
 
 @pytest.mark.parametrize("layout", [jnp.asarray, compressed])
+def test_only_a_symmetric_matrix_skips_its_second_product(layout):
+    @jax.jit
+    def flags(a):
+        constants = fast_gradient(COSTS["vdot"][0], operand(N, 3), a).constants
+        return [constant for constant in constants if constant.dtype == bool]
+
+    assert [flags(layout(a)) for a in matrices()] == [[True], [False], [False]]
+
+
+def test_badly_scaled_rows_keep_their_relative_accuracy():
+    scales = np.geomspace(1e-8, 1e8, N)[:, None]
+    x = (operand(N, 3) / scales).astype("float32")
+    gradient = jax.jit(lambda a: fast_gradient(COSTS["vdot"][0], x, a)(x)[1])
+    for a in matrices():
+        scaled = (a * (scales * scales.T)).astype("float32")
+        expected = -(scaled.astype(float) + scaled.T) @ x / 2
+        np.testing.assert_allclose(gradient(scaled) / scales, expected / scales, atol=1e-5)
+
+
+@pytest.mark.parametrize("layout", [jnp.asarray, compressed])
 def test_lanes_may_share_a_matrix_or_have_their_own(layout):
     cost, xs, dense = COSTS["vdot"][0], operand(3, N, 3), matrices()
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(layout, dense))
