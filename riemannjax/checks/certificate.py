@@ -14,15 +14,15 @@ from riemannjax._base import (
     entry_point,
     validate,
 )
-from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
+from riemannjax._base.types import Ambient, Cost, Point, Real, Tangent
+from riemannjax.checks.criticality import criticality, leniency
 from riemannjax.checks.reduction import BOOST, Reduction
-from riemannjax.engine import optimality, probing, roundoff
-from riemannjax.engine.optimality import Doubt, Finding
 from riemannjax.engine.solution import Multipliers
+from riemannjax.engine.stopping.units import Frame, scaling
 from riemannjax.linalg import Space, curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack
-from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
+from riemannjax.objective import Objective, prepared
 from riemannjax.objective.hessian import hessian_of
 from riemannjax.solvers.constrained.given import GivenTerms
 
@@ -183,7 +183,7 @@ def _certify(
     reduced = None
     if given is not None:
         terms, unit = given.traced(manifold, args, x), manifold.random_tangent(key, x)
-        reduced = Reduction(objective, terms, x, unit, tol=tol, leniency=_leniency(x), active=valid)
+        reduced = Reduction(objective, terms, x, unit, tol=tol, leniency=leniency(x), active=valid)
         objective, valid = reduced.objective, valid & reduced.feasible
     iterate = objective.evaluate(x)
     space: Space = TangentSpace(manifold, x)
@@ -194,13 +194,10 @@ def _certify(
     else:
         space, (hessian, *_, error), start = reduced.space, reduced.hessian, reduced.start
         searches, grad_norm = valid & reduced.has_directions, reduced.grad_norm
+    frame = Frame(objective, iterate, iterate.value_scale, jax.random.bits(key, dtype="uint32"))
+    judged = criticality(frame, exact, reduced, tol, valid)
     # Where the cost is constant on the manifold, the Hessian is round-off and sets no scale.
-    one = jnp.ones_like(iterate.value)
-    response = probing.respond(objective, iterate, one, 3 if tol is None else 0, jnp.inf)
-    if reduced is not None:
-        iterate, response = reduced.with_roundoff(iterate, response)
-    resolution = jnp.where(jnp.isfinite(response.tol), response.tol, 0)
-    floor = resolution / jnp.maximum(1, manifold.typical_distance(x))
+    floor = judged.resolution / jnp.maximum(1, manifold.typical_distance(x))
     if reduced is not None:
         floor /= BOOST
 
@@ -215,27 +212,48 @@ def _certify(
         max_steps=max_steps,
         active=searches,
     )
-    eigenvector = ritz_vector(space, hessian, start, pair)
+    lowest, products = (
+        ritz_vector(space, hessian, start, pair),
+        2 * pair.steps + 1 + judged.products,
+    )
+    eigenvector, hidden = lowest, jnp.bool_(False)
+    if curvature_tol is None:
+        # A stiff variable can hide a saddle from that tolerance, but not in the variables' units.
+        searches &= pair.value >= -threshold(pair.operator_scale)
+        scaled, spent = scaling(
+            frame, lambda v: space.project(hessian(space.project(v))), floor, searches
+        )
+        descent = curvature.find_negative_curvature(
+            space,
+            hessian,
+            start,
+            curvature_tol=None,
+            floor=floor,
+            scaled=lambda v: space.project(scaled(space.project(v))),
+            max_steps=max_steps,
+            active=searches,
+        )
+        hidden = descent.found | (searches & judged.falls_away)
+        way = vectors.select(descent.found, descent.direction, judged.way_down)
+        eigenvector, products = (
+            vectors.select(hidden, way, lowest),
+            products + spent + descent.products,
+        )
     image = hessian(eigenvector)
     eigenvalue = space.inner(eigenvector, image)
     residual = manifold.norm(x, space.project(vectors.add_scaled(image, -eigenvalue, eigenvector)))
 
     negligible = curvature.curvature_threshold(None, pair.operator_scale, floor)
-    doubtful, products = ~(residual <= negligible), 2 * pair.steps + 1
-    if tol is None:
-        tol = resolution * _leniency(x)
-        finding, falls = _first_order_finding(objective, iterate, response, exact, valid)
-        critical = (grad_norm <= tol) & ~falls
-        doubtful |= finding.doubt != Doubt.NONE
-        products += finding.products
-    else:
-        tol = jnp.asarray(tol, one.dtype)
-        critical = grad_norm <= tol
+    doubtful = ~(residual <= negligible) | judged.is_unknown | hidden
+    tol, critical = judged.tol, judged.is_critical
     if curvature_tol is None:
         # Within the default tolerance, but beyond what round-off or a symmetry would explain.
         explained = floor + 10 * (vectors.epsilon(x) * pair.operator_scale + grad_norm)
         doubtful |= eigenvalue < -explained
     curvature_tol = threshold(pair.operator_scale)
+    curvature_tol = jnp.where(
+        hidden & (eigenvalue < 0), jnp.minimum(curvature_tol, -eigenvalue / 2), curvature_tol
+    )
     blur = 0 if error is None else curvature.uncertainty(error, pair.operator_scale)
     doubtful |= ~(eigenvalue - blur >= -curvature_tol)
     verdicts = {
@@ -261,52 +279,3 @@ def _certify(
     if reduced is None:
         return found
     return found._replace(multipliers=reduced.multipliers, violation=reduced.violation)
-
-
-def _leniency(x: Point) -> float:
-    """A factor on the resolution of `minimize`, so that a solve with a fair `tol` passes too."""
-    return 100.0 if vectors.is_single(x) else 1e5
-
-
-def _first_order_finding(
-    objective: Objective,
-    at: Iterate,
-    response: probing.Response,
-    hessian: Operator | None,
-    valid: Array,
-) -> tuple[Finding, Array]:
-    """The default stopping rule's finding, and whether it shows that the cost falls from here."""
-    manifold, x = objective.manifold, at.x
-    noise, error = (
-        optimality.cost_noise(at, response),
-        _leniency(x) * roundoff.relative_resolution(x),
-    )
-    zero = 100 * optimality.vanishing_length(x)
-    arrives, _ = optimality.vanishes_at_zero(objective, at, 100 * zero, valid)
-
-    def negligible(step: Tangent) -> Array:
-        shift = manifold.velocity(x, step)
-        excess = jax.tree.map(lambda s, a: jnp.abs(s) / (jnp.abs(a) + 1), shift, x)
-        # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
-        square = vectors.dot(shift, shift)
-        vanishes = jnp.abs(vectors.dot(x, shift) + square) <= square / 100
-        vanishes |= arrives & (square <= zero**2)
-        explained = jnp.where(vanishes, error**2 * response.stiffness, 0)
-        explained += error**2 * (at.value_scale + response.energy)
-        return noise + jnp.where(vectors.max_abs(excess) <= error, explained, 0)
-
-    finding = optimality.examine(
-        objective,
-        at,
-        response,
-        hessian,
-        preconditioner_at(objective, x),
-        negligible=negligible,
-        leniency=_leniency(x),
-        active=valid,
-    )
-    falls = (finding.doubt != Doubt.NONE) & (finding.doubt != Doubt.PRECISION)
-    if TangentSpace(manifold, x).has_faces:
-        falls |= optimality.search_inward(objective, at, noise, valid)[1]
-        falls |= optimality.plunges_at_a_face(objective, at, valid)[0]
-    return finding, falls

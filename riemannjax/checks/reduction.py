@@ -11,9 +11,8 @@ from riemannjax.checks.active_set import ActiveSet, bending
 from riemannjax.checks.linear_terms import LinearTerms
 from riemannjax.checks.multipliers import estimate
 from riemannjax.engine import roundoff
-from riemannjax.engine.probing import Response
 from riemannjax.linalg import Space, vectors
-from riemannjax.objective import Hessian, Iterate, Objective
+from riemannjax.objective import Hessian, Objective
 from riemannjax.objective.hessian import hessian_of
 from riemannjax.objective.sums import plus
 from riemannjax.solvers.constrained import feasibility
@@ -96,19 +95,11 @@ class Reduction:
         self.has_directions = linear.norm(free) != 0
         self.start = vectors.scale(vectors.reciprocal(linear.norm(free)), free)
 
-    def with_roundoff(self, at: Iterate, response: Response) -> tuple[Iterate, Response]:
-        """Add the round-off of the forces that cancel in the objective, which probes cannot see."""
-        terms, epsilon = self._terms, vectors.epsilon(at.x)
-        coarse = roundoff.relative_resolution(at.x)
+    def roundoff(self) -> tuple[Array, Array]:
+        """That of the terms which cancel in the objective, in its value and in its gradient."""
+        terms, epsilon = self._terms, vectors.epsilon(self._value_scale)
         sizes = vectors.add(*map(terms.space.moduli, (terms.grad, self._pull)))
-        at = at._replace(
-            value=at.value + self._penalties, value_scale=at.value_scale + self._value_scale
-        )
-        return at, response._replace(
-            tol=response.tol + epsilon * vectors.norm(sizes),
-            rounding_change=response.rounding_change + epsilon * self._value_scale,
-            grad_noise=vectors.add_scaled(response.grad_noise, coarse, sizes),
-        )
+        return epsilon * (self._value_scale + abs(self._penalties)), epsilon * vectors.norm(sizes)
 
     def _project(self, v: Tangent) -> Tangent:
         return self._active.split(v).rest

@@ -3,4 +3,4 @@
 from riemannjax.engine.settings import setting
 from riemannjax.engine.solver import Solver
 from riemannjax.engine.state import State, Stats, Status, Step, StepKind, evaluations, only_if
-from riemannjax.engine.stopping import Patience
+from riemannjax.engine.stopping.stalls import Patience

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax.engine import stopping
 from riemannjax.engine.machine import Machine
 from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.solution import History, history_entry
 from riemannjax.engine.state import State, Status, only_if
+from riemannjax.engine.stopping import status
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, together, vectors
 from riemannjax.objective import Iterate
@@ -24,6 +24,8 @@ class _Carry(NamedTuple):
     passes: Array
     #: Whether the watch has stopped the solve, if it can.
     stopped: Array | None
+    #: Whether the default rule, if it applies, has a step that the solve may no longer take.
+    held: Array | None
 
 
 def run(
@@ -40,19 +42,26 @@ def run(
     together. The predicates are unbatched, which spares a masked copy of the history at every step.
     """
     state = machine.at_work(state)
-    first_step = jnp.asarray(state.stats.steps)
+    first_step, tests_curvature = (
+        jnp.asarray(state.stats.steps),
+        machine.method.solver.tests_curvature,
+    )
 
     def live(c: _Carry) -> State:
         """The state, but not running once it is stopped."""
         return c.state if c.stopped is None else only_if(c.state, ~c.stopped)
 
+    def may_move(c: _Carry) -> Array:
+        return live(c).running & (c.state.stats.steps - first_step < max_steps)
+
+    def needs_review(c: _Carry) -> Array:
+        return status.review_is_due(live(c), tests_curvature)
+
     def can_step(c: _Carry) -> Array:
-        state = live(c)
-        allowed = state.running & (state.stats.steps - first_step < max_steps)
-        return allowed if state.auto_tol is None else allowed & ~stopping.review_is_due(state)
+        return may_move(c) if c.held is None else may_move(c) & ~needs_review(c)
 
     def needs_tolerance(c: _Carry) -> Array:
-        return stopping.review_is_due(live(c)) & ~stopping.may_end(c.state)
+        return needs_review(c) & ~c.held & ~status.awaits_verdict(c.state, tests_curvature)
 
     def arrive(c: _Carry, state: State) -> _Carry:
         history, best, stopped = c.history, c.best, c.stopped
@@ -65,7 +74,7 @@ def run(
         if stopped is not None:
             before = c.state if watch.min_decrease is None else machine.at_rest(c.state)
             stopped |= watch.stops(before, shown)
-        return _Carry(state, history, best, c.passes, stopped)
+        return _Carry(state, history, best, c.passes, stopped, c.held)
 
     def advance(c: _Carry) -> _Carry:
         steps, long = can_step(c), machine.next_step_is_long(c.state)
@@ -84,16 +93,19 @@ def run(
         return stepping if c.state.auto_tol is None else stepping & ~any_lane(needs_tolerance(c))
 
     def review_and_step(c: _Carry) -> _Carry:
-        wanted = needs_tolerance(c) | (live(c).running & ~any_lane(can_step(c)))
-        return lax.while_loop(steps_on, advance, arrive(c, machine.review(c.state, wanted)))
+        wanted = needs_tolerance(c) | (needs_review(c) & ~c.held & ~any_lane(can_step(c)))
+        reviewed = arrive(c, machine.review(c.state, wanted, may_move(c)))
+        held = c.held | (wanted & ~may_move(c) & needs_review(reviewed))
+        return lax.while_loop(steps_on, advance, reviewed._replace(held=held))
 
     def unfinished(c: _Carry) -> Array:
-        return any_lane(can_step(c) | stopping.review_is_due(live(c)))
+        return any_lane(can_step(c) | (needs_review(c) & ~c.held))
 
     keeps_best = state.auto_tol is not None and machine.has_one_cost
     best = state.iterate.linearized(None) if keeps_best else None
     stopped = jnp.bool_(False) if watch.can_stop else None
-    first = arrive(_Carry(state, history, best, jnp.int32(0), stopped), state)
+    held = None if state.auto_tol is None else jnp.bool_(False)
+    first = arrive(_Carry(state, history, best, jnp.int32(0), stopped, held), state)
     if state.auto_tol is None:
         last = lax.while_loop(steps_on, advance, first)
     else:

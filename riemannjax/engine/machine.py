@@ -7,10 +7,10 @@ from jax import Array
 from riemannjax._base import Frozen, Point
 from riemannjax.engine.implicit import End, with_derivatives
 from riemannjax.engine.method import Method
-from riemannjax.engine.review import review
 from riemannjax.engine.start import Start
 from riemannjax.engine.state import State, Stats
 from riemannjax.engine.stepping import take_step
+from riemannjax.engine.stopping.review import review
 
 
 class Answer(NamedTuple):
@@ -60,8 +60,8 @@ class Machine(Frozen):
     def step(self, state: State) -> State:
         return take_step(self.method, state)
 
-    def review(self, state: State, wanted: Array) -> State:
-        return review(self.method, state, wanted)
+    def review(self, state: State, wanted: Array, may_move: Array) -> State:
+        return review(self.method, state, wanted, may_move)
 
     def answer(self, state: State, status: Array) -> Answer:
         """From the last state, at rest, as a function of this machine's leaves."""

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Frozen, Operator, Point, Real, Tangent
+from riemannjax._base import Frozen, Operator, Point, Real
 from riemannjax.engine.settings import settings_in_range
 from riemannjax.engine.state import State, Stats
-from riemannjax.engine.stopping import Patience
+from riemannjax.engine.stopping.stalls import Patience
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
 
@@ -32,6 +32,11 @@ class Hooks(Frozen):
         return False
 
     @property
+    def _leaves_saddles(self) -> bool:
+        """Whether the default rule searches for negative curvature too."""
+        return False
+
+    @property
     def _is_generic(self) -> bool:
         """Whether the method works on a packed point. A user's own may know the point's tree."""
         methods = type(self).init_memory, type(self).advance  # type: ignore[attr-defined]
@@ -45,10 +50,6 @@ class Hooks(Frozen):
     def _preconditioner(self, objective: Objective, state: State) -> Operator | None:
         """An approximation of the inverse Hessian at the state's point, for the stopping rule."""
         return preconditioner_at(objective, state.x)
-
-    def _trimmed_probe(self, objective: Objective, state: State, probe: Tangent) -> Tangent:
-        """The stopping rule's short step, cut in each variable to what is short in its units."""
-        return probe
 
     def _working_memory(self, objective: Objective, memory: Any) -> tuple[Any, Stats] | None:
         """The memory with what can be derived from it and so need not be stored; and the work."""
@@ -119,6 +120,10 @@ class Method(NamedTuple):
         return self.solver._uses_hessian
 
     @property
+    def leaves_saddles(self) -> bool:
+        return self.solver._leaves_saddles
+
+    @property
     def patience(self) -> Patience:
         return self.solver._patience
 
@@ -136,13 +141,13 @@ class Method(NamedTuple):
     def at_rest(self, state: State) -> State:
         """The state as users see and store it."""
         memory = self.solver._stored_memory(state.memory)
-        return state._replace(iterate=state.iterate.linearized(None), memory=memory)
+        stored = None if state.auto_tol is None else state.rule.stored()
+        return state._replace(
+            iterate=state.iterate.linearized(None), memory=memory, auto_tol=stored
+        )
 
     def preconditioner(self, state: State) -> Operator | None:
         return self.solver._preconditioner(self.objective, state)
-
-    def trimmed_probe(self, state: State, probe: Tangent) -> Tangent:
-        return self.solver._trimmed_probe(self.objective, state, probe)
 
     def settings_are_valid(self) -> Array:
         return self.solver._settings_are_valid()

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real
-from riemannjax.engine import roundoff, stopping
+from riemannjax.engine import roundoff
 from riemannjax.engine.method import Method
-from riemannjax.engine.state import State, Status, evaluations
+from riemannjax.engine.state import RuleMemory, State, Status, evaluations, with_working_rule
+from riemannjax.engine.stopping.stalls import fresh_progress
+from riemannjax.engine.stopping.status import judge
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import pack, pack_like, repaired, unpack
 from riemannjax.objective import Iterate, Objective
@@ -19,16 +21,14 @@ from riemannjax.objective import Iterate, Objective
 def resume(method: Method, state: State, tol: Real | None) -> State:
     """The state, checked against the solver and the cost. No stored CONVERGED is taken on trust."""
     objective = method.objective
-    state = packed_state(method, state)
+    state = with_working_rule(packed_state(method, state))
     now, memory = method.started_anew(state, objective.evaluate(state.x))
     state = state._replace(iterate=state.iterate.linearized(now.linearization))
     invalid = (state.status == Status.INVALID_START) | (state.status == Status.INVALID_SETTING)
     changed = ~invalid & _differs(objective, state, now)
     converged = state.status == Status.CONVERGED
 
-    anew = state._replace(
-        memory=memory, start_scale=now.value_scale, progress=stopping.fresh_progress(now)
-    )
+    anew = state._replace(memory=memory, start_scale=now.value_scale, progress=fresh_progress(now))
     state = vectors.select(changed, anew, state)
     reopens = changed | converged
     if tol is not None:
@@ -40,8 +40,8 @@ def resume(method: Method, state: State, tol: Real | None) -> State:
             reopens | retried,
         )
     elif state.auto_tol is not None:
-        unmeasured = jnp.where(reopens, jnp.inf, state.auto_tol.measured_at)
-        state = state._replace(auto_tol=state.auto_tol._replace(measured_at=unmeasured))
+        unused = RuleMemory.unused(state.rule.least_size)
+        state = state._replace(auto_tol=vectors.select(reopens, unused, state.rule))
 
     status = jnp.where(
         reopens, jnp.where(now.finite, Status.RUNNING, Status.NON_FINITE), state.status
@@ -57,7 +57,7 @@ def resume(method: Method, state: State, tol: Real | None) -> State:
         stats=state.stats + evaluations(changed | (now.linearization is not None)),
         verified=state.verified & ~reopens,
     )
-    return stopping.judge(state, method.solver.tests_curvature)
+    return judge(state, method.solver.tests_curvature)
 
 
 def packed_state(method: Method, state: State) -> State:

@@ -9,8 +9,7 @@ from jax import Array
 
 from riemannjax._base import Frozen, Point, Traced, describe
 from riemannjax._base.validate import is_traced
-from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.state import State, Stats, Status, StepKind
+from riemannjax.engine.state import Finding, State, Stats, Status, StepKind
 
 
 class ConvergenceError(RuntimeError):
@@ -86,18 +85,18 @@ _REMEDIES = {
 
 
 _CAUSES = {
-    Doubt.SLOPE: "The gradient is far above round-off, yet no step lowered the cost. The likely "
+    Finding.SLOPE: "The gradient is far above round-off, yet no step lowered the cost. The likely "
     "cause is a wrong derivative (try check_gradient), a kink or jump in the cost, bad scaling, "
     "or a cost that is unbounded below.",
-    Doubt.KINK: "The gradient jumps next to x, so the cost likely has a kink there, as from abs, "
+    Finding.KINK: "The gradient jumps next to x, so the cost likely has a kink there, as from abs, "
     "max or a very steep penalty. Keep the cost smooth, and pass such a term as penalty=, or as a "
     "constraint.",
-    Doubt.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
+    Finding.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
     "may be unbounded below or have no minimum, or x may be on a plateau, as from bad scaling.",
-    Doubt.SCALING: "The gradient is small, but a Newton step promises more than round-off. The "
+    Finding.GAIN: "The gradient is small, but a Newton step promises more than round-off. The "
     "likely cause is bad scaling: bring the variables to like sizes, give a preconditioner, or use "
     "TrustRegions in float64.",
-    Doubt.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "
+    Finding.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "
     "minimum. Work in float64, mend the scaling of the variables, or give a tol.",
 }
 _BAD_GRADIENT = (
@@ -121,20 +120,22 @@ _CURVATURE_FAILED = "x is critical, but the test of curvature failed: see what c
 
 
 def _advice(
-    status: Status, doubt: Doubt, value: float, grad_norm: float, tol: float, constrained: bool
+    status: Status, finding: Finding, value: float, grad_norm: float, tol: float, constrained: bool
 ) -> str:
     """The likely cause and a remedy."""
     if constrained and status == Status.NON_FINITE:
-        return f"{_advice(status, doubt, value, grad_norm, tol, False)} {_BAD_TERM}"
+        return f"{_advice(status, finding, value, grad_norm, tol, False)} {_BAD_TERM}"
     if constrained and status == Status.STALLED and grad_norm <= tol:
         return _VIOLATION_STALLED
     if status == Status.NON_FINITE and np.isfinite(value) and not np.isfinite(grad_norm):
         return _BAD_GRADIENT
     if status == Status.STALLED and grad_norm <= tol:
         return _CURVATURE_FAILED
-    if doubt == Doubt.NONE or status in (Status.STOPPED, Status.INFEASIBLE):
+    if finding not in _CAUSES or status in (Status.STOPPED, Status.INFEASIBLE):
         return _REMEDIES[status]
-    return _CAUSES[doubt] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[doubt]}"
+    return (
+        _CAUSES[finding] if status == Status.STALLED else f"{_REMEDIES[status]} {_CAUSES[finding]}"
+    )
 
 
 class Multipliers(Frozen):
@@ -205,7 +206,7 @@ class Solution(Frozen):
             return self
         lane = tuple(failures[0].tolist())
         auto = self.state.auto_tol
-        doubt = Doubt.NONE if auto is None else Doubt(np.asarray(auto.doubt)[lane])
+        finding = Finding(0 if auto is None else np.asarray(auto.working().finding)[lane])
         code, value, grad_norm, tol, steps, hits = (
             np.asarray(field)[lane].item()
             for field in (
@@ -217,7 +218,7 @@ class Solution(Frozen):
                 self.stats.inner_limit_hits,
             )
         )
-        advice = _advice(Status(code), doubt, value, grad_norm, tol, self.violation is not None)
+        advice = _advice(Status(code), finding, value, grad_norm, tol, self.violation is not None)
         if self.violation is not None:
             advice = f"The violation is {np.asarray(self.violation)[lane]:.3g}. {advice}"
         for name, rows in reversed((self._bad_rows or {}).items()):

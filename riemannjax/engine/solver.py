@@ -3,16 +3,20 @@
 import abc
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point, Real, entry_point
+from riemannjax.engine.loop import run
+from riemannjax.engine.machine import Machine
 from riemannjax.engine.method import Hooks, Method
 from riemannjax.engine.resumption import packed_state
-from riemannjax.engine.review import review
 from riemannjax.engine.settings import checked_settings
 from riemannjax.engine.start import Start, checked_start
-from riemannjax.engine.state import State, Step
+from riemannjax.engine.state import State, Step, with_working_rule
 from riemannjax.engine.stepping import take_step
+from riemannjax.engine.stopping.review import review
+from riemannjax.engine.watch import Watch
 from riemannjax.manifolds import as_point, unpack
 from riemannjax.objective import Iterate, Objective
 
@@ -78,7 +82,7 @@ class Solver(Hooks, abc.ABC):
 @entry_point(lambda method, start: start.x)
 def _init(method: Method, start: Start) -> State:
     method, x = method.prepared(as_point(method.objective.manifold, start.x, "x0"))
-    state = review(method, method.at_work(start.first_state(method, x)))
+    state = review(method, method.at_work(start.first_state(method, x)), True, False)
     return unpack(method.objective.manifold, method.at_rest(state))
 
 
@@ -87,5 +91,9 @@ def _step(method: Method, state: State) -> State:
     method, x = method.prepared(state.x)
     if x is not state.x:
         state = packed_state(method, state)
-    state = review(method, take_step(method, method.at_work(state)))
-    return unpack(method.objective.manifold, method.at_rest(state))
+    if state.auto_tol is None:
+        state = method.at_rest(take_step(method, method.at_work(state)))
+    else:
+        # The step may be the default rule's own.
+        state = run(Machine(method), with_working_rule(state), jnp.int32(1), Watch(), None, None)[0]
+    return unpack(method.objective.manifold, state)

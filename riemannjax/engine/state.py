@@ -117,20 +117,65 @@ class Progress(Frozen):
     blocked: Array
 
 
-class AutoTolerance(Frozen):
-    """What the default stopping rule remembers."""
+class Finding(enum.IntEnum):
+    """What the default stopping rule found at a point. Stored states hold these numbers."""
+
+    #: No verdict was given.
+    UNKNOWN = 0
+    #: The gradient is far above its round-off, yet no step gains.
+    SLOPE = 1
+    #: The gradient jumps.
+    KINK = 2
+    #: x has run to the edge of the manifold, or of what floats can hold.
+    NO_MINIMUM = 3
+    #: A Newton step gains.
+    GAIN = 4
+    #: The Newton step could not be solved, or promises what no step gains.
+    PRECISION = 5
+    #: A step along negative curvature gains.
+    SADDLE = 6
+    PASSED = 7
+
+
+class RuleMemory(Frozen):
+    """What the default stopping rule remembers during a solve."""
 
     #: The norm of the start, or 1 if that is less.
     least_size: Array
-    #: The gradient norm when the tolerance was measured; or minus the `Doubt` of a failed point.
-    measured_at: Array
-    #: Whether a start next to a face was refused, and must be looked at again once it may move.
-    #: The name keeps the stored layout.
-    relaxed: Array
+    #: The gradient norm when `tol` was gauged: infinite before that, and 0 after a failure.
+    gauged_at: Array
+    #: The last `Finding`. `PASSED` holds only until x moves.
+    finding: Array
+
+    @staticmethod
+    def unused(least_size: Array) -> "RuleMemory":
+        """One for which a review is due."""
+        never = jnp.full_like(least_size, jnp.inf)
+        return RuleMemory(least_size, never, jnp.int32(Finding.UNKNOWN))
 
     @property
-    def doubt(self) -> Array:
-        return jnp.maximum(-self.measured_at, 0).astype("int32")
+    def has_failed(self) -> Array:
+        return (self.finding != Finding.UNKNOWN) & (self.finding != Finding.PASSED)
+
+    def stored(self) -> "AutoTolerance":
+        code = -self.finding.astype(self.gauged_at.dtype)
+        measured_at = jnp.where(self.has_failed, code, self.gauged_at)
+        return AutoTolerance(self.least_size, measured_at, self.finding == Finding.PASSED)
+
+
+class AutoTolerance(Frozen):
+    """A `RuleMemory` in the layout of stored states."""
+
+    least_size: Array
+    #: `gauged_at`, or minus the finding of a point that has failed.
+    measured_at: Array
+    #: Whether the point has passed, unless `measured_at` is negative.
+    relaxed: Array
+
+    def working(self) -> RuleMemory:
+        passed = jnp.where(self.relaxed, Finding.PASSED, Finding.UNKNOWN)
+        finding = jnp.where(self.measured_at < 0, -self.measured_at, passed).astype("int32")
+        return RuleMemory(self.least_size, jnp.maximum(self.measured_at, 0), finding)
 
 
 STATE_FORMAT = 1
@@ -153,7 +198,8 @@ class State(Frozen):
     verified: Array
     start_scale: Array
     progress: Progress
-    auto_tol: AutoTolerance | None
+    #: `None` under a given `tol`. Else an `AutoTolerance`, which the engine turns into its `rule`.
+    auto_tol: Any
     seed: Array | None
     #: The version of this layout, so that a later release can tell what a checkpoint holds.
     format: Array
@@ -171,6 +217,12 @@ class State(Frozen):
         return self.iterate.grad_norm
 
     @property
+    def rule(self) -> RuleMemory:
+        """`auto_tol` inside a solve that has no `tol`."""
+        assert isinstance(self.auto_tol, RuleMemory)
+        return self.auto_tol
+
+    @property
     def running(self) -> Array:
         """Whether the solve goes on. Inner loops ask for no steps where it does not."""
         return self.status == Status.RUNNING
@@ -182,6 +234,11 @@ class State(Frozen):
             raise ValueError("This state has no key: its solver did not declare `randomized`.")
         seed = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
         return jax.random.fold_in(seed, self.stats.steps)
+
+
+def with_working_rule(state: State) -> State:
+    """A state as the user holds it, with the default rule's memory as the engine takes it."""
+    return state if state.auto_tol is None else state._replace(auto_tol=state.auto_tol.working())
 
 
 def only_if(state: State, condition: Array) -> State:

@@ -5,9 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point, Real
-from riemannjax.engine import stopping
 from riemannjax.engine.method import Method
-from riemannjax.engine.state import STATE_FORMAT, State, Stats, Status, StepKind, evaluations
+from riemannjax.engine.state import (
+    STATE_FORMAT,
+    Finding,
+    RuleMemory,
+    State,
+    Stats,
+    Status,
+    StepKind,
+    evaluations,
+)
+from riemannjax.engine.stopping import stalls, status
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import repaired
 
@@ -35,14 +44,14 @@ def first_state(method: Method, x0: Point, key: Array | None, tol: Real | None) 
         memory=solver.init_memory(objective, iterate),
         verified=jnp.bool_(False),
         start_scale=iterate.value_scale,
-        progress=stopping.fresh_progress(iterate),
-        auto_tol=stopping.fresh_auto_tolerance(iterate) if tol is None else None,
+        progress=stalls.fresh_progress(iterate),
+        auto_tol=RuleMemory.unused(jnp.minimum(vectors.norm(x0), 1)) if tol is None else None,
         seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
         format=jnp.int32(STATE_FORMAT),
     )
     # Weakly typed leaves would make the first step compile apart from the others.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    return stopping.judge(state, solver.tests_curvature)
+    return status.judge(state, solver.tests_curvature)
 
 
 def take_step(method: Method, state: State) -> State:
@@ -56,7 +65,7 @@ def take_step(method: Method, state: State) -> State:
     rejected = kind == StepKind.REJECTED
     moved = ~rejected & (kind != StepKind.NONE)
     iterate = vectors.select(moved, step.trial, state.iterate)
-    progress = stopping.track_progress(state, step, iterate, method.patience)
+    progress = stalls.track_progress(state, step, iterate, method.patience)
     if (promised := method.promised_steps()) is not None:
         waits = (state.stats.steps < promised) & ~progress.blocked
         progress = progress._replace(idleness=jnp.where(waits, 0, progress.idleness))
@@ -68,6 +77,10 @@ def take_step(method: Method, state: State) -> State:
         verified=jnp.asarray(step.verified),
         progress=progress,
     )
-    stepped = stopping.judge(stepped, solver.tests_curvature)
+    if state.auto_tol is not None:
+        outdated = moved & (state.rule.finding == Finding.PASSED)
+        finding = first_that_holds({Finding.UNKNOWN: outdated}, state.rule.finding)
+        stepped = stepped._replace(auto_tol=state.rule._replace(finding=finding))
+    stepped = status.judge(stepped, solver.tests_curvature)
     stepped = vectors.select(state.running, stepped, state)
     return stepped._replace(iterate=stepped.iterate.with_data_of(state.iterate))

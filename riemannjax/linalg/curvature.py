@@ -63,16 +63,28 @@ def find_negative_curvature(
     ceiling: Real | None = None,
     slack: Real = 0.0,
     error: Array | None = None,
+    scaled: Operator | None = None,
+    max_steps: int = MAX_LANCZOS_STEPS,
     active: Array,
 ) -> Descent:
     """Look for curvature below both −slack and minus the tolerance, from a random unit vector.
 
     The tolerance is at most `ceiling`. `error` is as in `uncertainty`.
+
+    `scaled` is a symmetric T that puts the variables in like units. The default tolerance then
+    applies to T(H + shift·I)T, whose eigenvalues have the signs of those of H + shift·I. The shift
+    is the greater of `floor` and `slack`.
     """
+    shift = jnp.maximum(floor, slack)
+    if scaled is not None:
+        floor = slack = 0.0
 
     def projected(v: Tangent) -> Tangent:
-        # Where the product is nearly all normal, Lanczos's one projection leaves too much of that.
-        return space.project(operator(v))
+        if scaled is None:
+            # Where the product is nearly all normal, Lanczos's one projection leaves too much of it.
+            return space.project(operator(v))
+        v = scaled(v)
+        return space.project(scaled(vectors.add_scaled(operator(v), shift, v)))
 
     def threshold(operator_scale: Array) -> Array:
         tolerance = curvature_threshold(curvature_tol, operator_scale, floor)
@@ -81,22 +93,31 @@ def find_negative_curvature(
     def accuracy(value: Array, operator_scale: Array) -> Array:
         # A rough eigenvector serves for leaving; ruling one out takes an accurate value.
         strict = jnp.maximum(
-            residual_target(threshold(operator_scale), operator_scale), slack / 100
+            residual_target(threshold(operator_scale), operator_scale),
+            slack / 100 if scaled is None else value / 1000,
         )
         return jnp.where(value < -threshold(operator_scale), -value / 10, strict)
 
     pair = lowest_ritz_pair(
-        space, projected, start, accuracy=accuracy, max_steps=MAX_LANCZOS_STEPS, active=active
+        space, projected, start, accuracy=accuracy, max_steps=max_steps, active=active
     )
     found = active & (pair.value < -threshold(pair.operator_scale))
     resolved = pair.resolved | (pair.residual <= threshold(pair.operator_scale))
     if error is not None:
         least = pair.value - uncertainty(error, pair.operator_scale)
         resolved &= least >= -threshold(pair.operator_scale)
+    direction, curvature = ritz_vector(space, projected, start, pair, found), pair.value
+    if scaled is not None:
+        direction = space.project(scaled(direction))
+        inverse = vectors.reciprocal(vectors.norm(direction, space.inner))
+        direction, curvature = (
+            vectors.scale(inverse, direction),
+            inverse * curvature * inverse - shift,
+        )
     return Descent(
         found=found,
-        direction=ritz_vector(space, projected, start, pair, found),
-        curvature=pair.value,
+        direction=direction,
+        curvature=curvature,
         products=jnp.where(found, 2 * pair.steps, pair.steps),
         failed=active & ~found & ~resolved,
     )

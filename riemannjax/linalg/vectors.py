@@ -79,6 +79,11 @@ def scale(factor: Real, v: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, v)
 
 
+def times(factors: Any, v: Any) -> Any:
+    """v with a real or boolean factor on each entry."""
+    return jax.tree.map(lambda factor, leaf: factor.astype(leaf.dtype) * leaf, factors, v)
+
+
 def add_scaled(u: Any, factor: Real, v: Any) -> Any:
     """u + factor·v."""
     return add(u, scale(factor, v))
@@ -200,7 +205,7 @@ def fixed_noise(like: Any, salt: int | Array) -> Any:
     """A fixed pattern of numbers with random signs and size about 1. Cheaper than a random key."""
 
     def pattern(index: int, leaf: Array) -> Array:
-        bits = jnp.arange(leaf.size, dtype="uint32") + jnp.uint32(7919 * index + salt)
+        bits = jnp.arange(leaf.size, dtype="uint32") + jnp.uint32(7919 * index) + jnp.uint32(salt)
         for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
         uniform = (bits >> 8).astype(real_dtype(leaf)) / 2**23 - 1

@@ -178,6 +178,10 @@ class Manifold(Frozen, abc.ABC):
         """The absolute coordinates of v, as nearly orthonormal as the manifold can give them."""
         return jax.tree.map(jnp.abs, self._whiten(x, v))
 
+    def _from_entries(self, x: Point, entries: Tangent) -> Tangent:
+        """The tangent vector nearest to these coordinates, which are signed `_moduli`."""
+        return self._unwhiten(x, entries)
+
     @property
     def _factors_points(self) -> bool:
         """Whether `to_tangent` or `velocity` spends most of its time on x alone."""
@@ -294,7 +298,7 @@ class TangentSpace(vectors.Space):
         self.dual_to_vector = at_x(manifold._dual_to_vector)
         # For work that goes entry by entry.
         self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
-        self.moduli = at_x(manifold._moduli)
+        self.moduli, self.from_entries = at_x(manifold._moduli), at_x(manifold._from_entries)
         self.from_coordinates = at_x(manifold._from_coordinates)
         # For the stopping rule, next to a bound on the entries.
         self.has_faces = manifold._has_faces

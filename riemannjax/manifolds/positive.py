@@ -107,6 +107,9 @@ class Positive(PositiveEntries, SymmetricSpace):
     def _moduli(self, x: Array, v: Array) -> Array:
         return jnp.abs(v) / x
 
+    def _from_entries(self, x: Array, entries: Array) -> Array:
+        return x * entries
+
     def typical_distance(self, x: Array) -> Real:
         return math.sqrt(self.dim)
 
@@ -194,6 +197,9 @@ class Simplex(PositiveEntries, SymmetricSpace):
 
     def _moduli(self, x: Array, v: Array) -> Array:
         return jnp.abs(v) * lax.rsqrt(x)
+
+    def _from_entries(self, x: Array, entries: Array) -> Array:
+        return self.project(x, jnp.sqrt(x) * entries)
 
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:

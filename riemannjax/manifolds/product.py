@@ -108,6 +108,9 @@ class Factorwise(Manifold):
     def _moduli(self, x: Point, v: Tangent) -> Any:
         return self._each("_moduli", x, v)
 
+    def _from_entries(self, x: Point, entries: Tangent) -> Tangent:
+        return self._each("_from_entries", x, entries)
+
     def _from_coordinates(self, x: Point, coordinates: Array) -> Tangent:
         return self._each("_from_coordinates", x, self._split_coordinates(coordinates))
 

@@ -103,12 +103,6 @@ class GaussNewton(Frozen, abc.ABC):
 
         return solve
 
-    def clipped(self, manifold: Manifold, x: Point, v: Tangent, limits: Array) -> Tangent:
-        """v, with each coordinate cut to its limit."""
-        frame = self.frame(manifold, x)
-        coordinates = frame.pairings(v) if self.orthonormal else vectors.real_coordinates(v)[0]
-        return frame.vector(jnp.clip(coordinates, -limits, limits))
-
     def bending(self, manifold: Manifold, x: Point, v: Tangent) -> Tangent | None:
         """Jᵀr″, for the residual's second derivative along the geodesic with velocity v.
 

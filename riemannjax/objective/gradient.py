@@ -1,7 +1,6 @@
 """The Riemannian gradient, at a point or through a map from its tangent space."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,8 @@ from riemannjax.objective.functions import Functions
 from riemannjax.objective.iterate import Iterate, Pulled
 
 
-def iterate_of(functions: Functions, manifold: Manifold, x: Point, error: Any) -> Iterate:
-    """The cost and the gradient at x. `error` puts relative errors on the Euclidean gradient."""
+def iterate_of(functions: Functions, manifold: Manifold, x: Point) -> Iterate:
+    """The cost and the gradient at x."""
     linearization = None
     if functions.grad is not None:
         value = functions.value(x)
@@ -29,8 +28,6 @@ def iterate_of(functions: Functions, manifold: Manifold, x: Point, error: Any) -
             value, ambient = functions.value_and_ambient_grad(x)
         sensitivity = vectors.dot(*jax.tree.map(jnp.abs, (ambient, x)))
         value_scale = jnp.abs(value) + sensitivity
-        if error is not None:
-            ambient = jax.tree.map(lambda g, e: g + g * e, ambient, error)
         grad = raised(manifold, x, ambient)
     return Iterate(x, value, grad, manifold.norm(x, grad), value_scale, linearization)
 

@@ -125,9 +125,9 @@ def preconditioner_at(objective: Objective, x: Point) -> Operator | None:
     return lambda v: apply(lax.stop_gradient(v))
 
 
-def iterate_at(objective: Objective, x: Point, error: Any = None) -> Iterate:
-    """`evaluate`, without `jit`. `error` puts relative errors on the Euclidean gradient."""
-    return iterate_of(objective.functions, objective.manifold, x, error)
+def iterate_at(objective: Objective, x: Point) -> Iterate:
+    """`evaluate`, without `jit`."""
+    return iterate_of(objective.functions, objective.manifold, x)
 
 
 def hessian_at(objective: Objective, at: Iterate) -> Hessian:

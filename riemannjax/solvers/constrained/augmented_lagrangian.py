@@ -14,14 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point
-from riemannjax.engine import State, Status, evaluations, stopping
+from riemannjax.engine import State, Status, evaluations
 from riemannjax.engine.machine import Answer, Machine
 from riemannjax.engine.method import Method
-from riemannjax.engine.optimality import Doubt
-from riemannjax.engine.review import review
 from riemannjax.engine.start import Resumed, Start
+from riemannjax.engine.state import Finding, RuleMemory
 from riemannjax.engine.stepping import take_step
-from riemannjax.linalg import vectors, when
+from riemannjax.engine.stopping.review import review
+from riemannjax.engine.stopping.stalls import fresh_progress
+from riemannjax.engine.stopping.status import judge
+from riemannjax.linalg import first_that_holds, vectors, when
 from riemannjax.manifolds import pack
 from riemannjax.solvers.constrained import schedule
 from riemannjax.solvers.constrained.answer import answer
@@ -105,10 +107,10 @@ class AugmentedLagrangian(Machine):
         tol = jnp.where(renews, loose, jnp.maximum(loose, inner.tol))
         stepped = take_step(method, inner._replace(tol=tol))
         stepped = stepped._replace(tol=inner.tol, status=inner.status)
-        return _with_outcome(state, stopping.judge(stepped, method.solver.tests_curvature))
+        return _with_outcome(state, judge(stepped, method.solver.tests_curvature))
 
-    def review(self, state: State, wanted: Array) -> State:
-        return _with_outcome(state, review(*self._subproblem(state), wanted))
+    def review(self, state: State, wanted: Array, may_move: Array) -> State:
+        return _with_outcome(state, review(*self._subproblem(state), wanted, may_move))
 
     def answer(self, state: State, status: Array) -> Answer:
         return answer(self.method.objective, self.terms, state, state.memory.plan, status)
@@ -138,15 +140,14 @@ class AugmentedLagrangian(Machine):
             memory=memory,
             verified=jnp.bool_(False),
             start_scale=jnp.where(end.retreats, scale, jnp.maximum(state.start_scale, scale)),
-            progress=stopping.fresh_progress(at),
+            progress=fresh_progress(at),
         )
         if state.auto_tol is not None:
-            auto = stopping.fresh_auto_tolerance(at)._replace(least_size=plan.least_size)
-            inner = inner._replace(auto_tol=auto, tol=jnp.zeros_like(state.tol))
-            unbounded = jnp.where(
-                end.ran_off | end.outgrown, -Doubt.NO_MINIMUM, state.auto_tol.measured_at
-            )
-            state = state._replace(auto_tol=state.auto_tol._replace(measured_at=unbounded))
+            unused = RuleMemory.unused(plan.least_size)
+            inner = inner._replace(auto_tol=unused, tol=jnp.zeros_like(state.tol))
+            unbounded = {Finding.NO_MINIMUM: end.ran_off | end.outgrown}
+            finding = first_that_holds(unbounded, state.rule.finding)
+            state = state._replace(auto_tol=state.rule._replace(finding=finding))
         renewed = _wrapped(inner, plan._replace(first_grad_norm=at.grad_norm))
         state = vectors.select(status == Status.RUNNING, renewed, state)
         return state._replace(
@@ -196,9 +197,8 @@ def _unreviewed(state: State) -> State:
     """The state with no review due, as before the first subproblem."""
     if state.auto_tol is None:
         return state
-    return state._replace(
-        auto_tol=state.auto_tol._replace(measured_at=state.grad_norm), tol=state.grad_norm
-    )
+    rule = state.rule._replace(gauged_at=state.grad_norm, finding=jnp.int32(Finding.PASSED))
+    return state._replace(auto_tol=rule, tol=state.grad_norm)
 
 
 def _with_outcome(state: State, inner: State) -> State:

@@ -12,7 +12,7 @@ from riemannjax.engine import State, Stats, Step
 from riemannjax.linalg import vectors
 from riemannjax.linalg.curvature import find_negative_curvature
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Objective, hessian_at
+from riemannjax.objective import Hessian, Objective, hessian_at
 from riemannjax.solvers.newton import cubic_model, model_based
 from riemannjax.solvers.newton.cubic_lanczos import lanczos
 from riemannjax.solvers.newton.cubic_model import CubicModel, CubicStep
@@ -94,7 +94,7 @@ class CubicSteps(ModelBased):
         turned, unresolved = jnp.bool_(False), jnp.bool_(False)
         if self.second_order:
             inner, regularization, turned, unresolved = self._second_order_progress(
-                objective, state, model, inner, demands, hessian.error
+                objective, state, model, inner, demands, hessian
             )
         else:
             inner = cubic_model.conjugate_gradients(model, inner, max_products=limit, active=active)
@@ -131,7 +131,7 @@ class CubicSteps(ModelBased):
         model: CubicModel,
         inner: CubicStep,
         demands: Demands,
-        error: Array | None,
+        hessian: Hessian,
     ) -> tuple[CubicStep, Array, Array, Array]:
         """Meet (2), then leave along any curvature of the model that breaks (3), until both hold.
 
@@ -142,6 +142,8 @@ class CubicSteps(ModelBased):
         limit = self._inner_limit(model.space.dim)
         curvature_tol = None if self.curvature_tol is None else self.curvature_tol / unit
         first_length = model_based.first_step_length(objective, state.iterate)
+        scaled, spent = self._scaling(objective, state, hessian.apply)
+        inner = inner._replace(products=inner.products + spent)
 
         def unfinished(carry: Any) -> Array:
             return carry[2] & (carry[3] < _MAX_TURNS)
@@ -161,7 +163,8 @@ class CubicSteps(ModelBased):
                 floor=model_based.curvature_floor(objective, state) / unit,
                 ceiling=demands.curvature_ceiling,
                 slack=demands.accuracy(regularization) * length,
-                error=error,
+                error=hessian.error,
+                scaled=scaled,
                 active=going,
             )
             if demands.shortens_turns:

@@ -86,6 +86,10 @@ class LevenbergMarquardt(Solver):
         validate.choice("LevenbergMarquardt: linear_solver", self.linear_solver, options)
 
     @property
+    def _leaves_saddles(self) -> bool:
+        return True
+
+    @property
     def _linear_solver(self) -> str:
         return self.linear_solver
 
@@ -111,11 +115,6 @@ class LevenbergMarquardt(Solver):
             return super()._preconditioner(objective, state)
         model: GaussNewton = objective.functions.gauss_newton
         return model.on_tangents(objective.manifold, state.x, state.memory.factor)
-
-    def _trimmed_probe(self, objective: Objective, state: State, probe: Tangent) -> Tangent:
-        change = roundoff.relative_resolution(state.x) * jnp.sqrt(state.start_scale)
-        limits = change * units_of(state.memory.factor.column_norms)
-        return objective.functions.gauss_newton.clipped(objective.manifold, state.x, probe, limits)
 
     def advance(self, objective: Objective, state: State) -> Step:
         old, hessian = state.iterate, hessian_at(objective, state.iterate)

@@ -8,10 +8,10 @@ from jax import Array
 
 from riemannjax._base import Frozen, Operator, Real, Tangent, static, validate
 from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
-from riemannjax.engine.optimality import Doubt
 from riemannjax.engine.state import evaluations, work_of_products
+from riemannjax.engine.stopping.proposals import SMALL_DIMENSION
+from riemannjax.engine.stopping.units import Frame, scaling
 from riemannjax.linalg import first_that_holds, vectors
-from riemannjax.linalg.decrement import SMALL_DIMENSION
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Hessian, Iterate, Objective
 
@@ -44,8 +44,26 @@ class ModelBased(Solver):
     def tests_curvature(self) -> bool:
         return self.second_order
 
+    @property
+    def _leaves_saddles(self) -> bool:
+        # A given tolerance says which saddles count.
+        return not self.second_order or self.curvature_tol is None
+
     def _settings_are_valid(self) -> Array:
         return super()._settings_are_valid() & (self._inner_limit(1) >= 1)
+
+    def _scaling(
+        self, objective: Objective, state: State, hessian: Operator
+    ) -> tuple[Operator | None, Array | int]:
+        """The units in which to test a critical point's curvature, and the products that took."""
+        if not self._leaves_saddles:
+            return None, 0
+        critical = state.running & (state.grad_norm <= state.tol)
+        frame, floor = (
+            Frame(objective, state.iterate, state.start_scale),
+            curvature_floor(objective, state),
+        )
+        return scaling(frame, hessian, floor, critical)
 
     def _inner_limit(self, dim: int) -> Array:
         # Conjugate gradients end after `dim` steps only in exact arithmetic.
@@ -85,9 +103,7 @@ def residual_tolerance(objective: Objective, state: State) -> ResidualTolerance:
     least = jnp.clip(jnp.maximum(state.tol / 2, noise) * unit, epsilon**0.5, 0.5)
     if state.auto_tol is not None:
         # Once a point has failed the default rule, soft directions hide below those limits.
-        least = jnp.where(
-            state.auto_tol.doubt == Doubt.NONE, least, jnp.clip(noise * unit, epsilon, 0.5)
-        )
+        least = jnp.where(state.rule.has_failed, jnp.clip(noise * unit, epsilon, 0.5), least)
     # On the benchmark problems, factors from 1.5 to 10 do about equally well.
     miss = 3 * state.memory.nonlinearity * unit
     # A loose residual can leave out every soft direction, and the steps then zigzag in a valley.

@@ -31,6 +31,10 @@ class PrintedARC(CubicSteps):
             if isinstance(least, float):
                 validate.real(f"ARC: {name}", getattr(self, name), least=least)
 
+    @property
+    def _leaves_saddles(self) -> bool:
+        return False
+
     def _settings_are_valid(self) -> Array:
         return super()._settings_are_valid() & (self.acceptance <= self.great_success)
 

@@ -74,6 +74,7 @@ class TrustRegions(ModelBased):
 
         if self.second_order:
             space = TangentSpace(objective.manifold, state.x)
+            scaled, spent = self._scaling(objective, state, hessian.apply)
             descent = find_negative_curvature(
                 space,
                 hessian.apply,
@@ -81,6 +82,7 @@ class TrustRegions(ModelBased):
                 curvature_tol=self.curvature_tol,
                 floor=model_based.curvature_floor(objective, state),
                 error=hessian.error,
+                scaled=scaled,
                 active=state.running & critical,
             )
             escaping, length = descent.found, memory.escape_length
@@ -90,7 +92,7 @@ class TrustRegions(ModelBased):
             )
             gain = length * (jnp.abs(slope) - length * descent.curvature / 2)
             promised = jnp.where(escaping, -gain, promised)
-            products, hit_limit = products + descent.products, hit_limit | descent.failed
+            products, hit_limit = products + spent + descent.products, hit_limit | descent.failed
 
         trial, share, nonlinearity = model_based.try_step(
             objective, state, step, promised, inner.residual

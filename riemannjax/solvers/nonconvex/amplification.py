@@ -81,14 +81,13 @@ def amplify(
     start: Tangent,
     *,
     tolerance: Callable[[Array], Array],
-    noise: Array,
     accelerated: bool,
     active: Array,
 ) -> Amplified:
     """Step from a random unit vector until negative curvature dominates it, or is ruled out.
 
     `response(v)` is the change in the pullback's gradient per length, over a short step along the
-    unit vector v, and `noise` is its round-off. The iterate is scaled back to that length after
+    unit vector v. The iterate is scaled back to that length after
     each step, so that it neither drowns in round-off nor leaves where the cost is quadratic.
     `tolerance` maps the estimate of ℓ to the curvature that must not be missed.
     """
@@ -154,15 +153,15 @@ def amplify(
             growth=growth,
             assured_growth=assured,
             screening=screening,
-            negative=negative & ~screens & (smoothness > noise),
-            done=jnp.where(screens, cleared, decided) | ~(smoothness > noise),
+            negative=negative & ~screens & (smoothness > 0),
+            done=jnp.where(screens, cleared, decided) | ~(smoothness > 0),
             evaluations=c.evaluations + 1,
         )
         starts_over = screens & ~screening.running & ~stepped.done
         return vectors.select(starts_over, at_start(False, stepped.evaluations), stepped)
 
     def at_start(screens: bool, evaluations: Array) -> Amplified:
-        zero, false = jnp.zeros_like(noise), jnp.bool_(False)
+        zero, false = jnp.zeros((), vectors.real_dtype(start)), jnp.bool_(False)
         origin = vectors.zeros_like(start)
         screening = Screening(jnp.bool_(screens), zero, zero, zero)
         scalars = zero, zero, zero, zero, zero

@@ -49,6 +49,10 @@ class WithPerturbations(WithConstants, Perturbed):
     cost_gap: Real | None = setting(None, above=0)
     failure_probability: Real = setting(above=0, below=1)
 
+    @property
+    def _leaves_saddles(self) -> bool:
+        return False
+
     def _gap(self, objective: Objective, state: State) -> Real:
         """f(x₀) − f*. It enters through a logarithm, so a rough default does."""
         if self.cost_gap is not None:

@@ -9,11 +9,22 @@ from jax import Array, lax
 from riemannjax._base import Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.engine.state import only_if
+from riemannjax.engine.stopping import noise
+from riemannjax.engine.stopping.line import Line, along_curvature
+from riemannjax.engine.stopping.units import Frame, differences, find_units, least_noise, rounds
 from riemannjax.linalg import first_that_holds, vectors
-from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Objective
+from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex.amplification import amplify
 from riemannjax.solvers.nonconvex.perturbation import Perturbed
+
+
+class _Pullback(Frame):
+    """Takes differences of the pullback's gradient, as the papers do."""
+
+    def grad_change_over(self, step: Tangent) -> Tangent:
+        return vectors.subtract(
+            self.objective.evaluate_pullback(self.at.x, step).grad, self.at.grad
+        )
 
 
 def descend_or_escape(
@@ -26,69 +37,71 @@ def descend_or_escape(
     accelerated: bool,
 ) -> Step:
     """The step of whichever phase a lane is in. After an escape the solver starts anew."""
-
-    def tolerance(smoothness: Array) -> Array:
-        given = solver.curvature_tol
-        return jnp.asarray(relative_curvature_tol * smoothness if given is None else given)
-
     critical = state.grad_norm <= state.tol
     descent = descend(only_if(state, ~critical))
-    escape = _escape(objective, only_if(state, critical), tolerance, accelerated)
+    escape = _escape(
+        objective, only_if(state, critical), solver, relative_curvature_tol, accelerated
+    )
     fresh = solver.init_memory(objective, state.iterate)
     escape = escape._replace(memory=vectors.select(escape.verified, descent.memory, fresh))
     return vectors.select(critical, escape, descent)._replace(work=escape.work + descent.work)
 
 
 def _escape(
-    objective: Objective, state: State, tolerance: Callable[[Array], Array], accelerated: bool
+    objective: Objective, state: State, solver: Perturbed, relative_tol: float, accelerated: bool
 ) -> Step:
-    """Perturb, amplify any negative curvature, and follow it. If nothing is gained, x is verified.
+    """Perturb, amplify any negative curvature, and follow it. Without any, x is verified.
 
-    The step has no memory.
+    The perturbation is short in each variable's units, and the default tolerance is relative to the
+    Hessian in those units. The step has no memory.
     """
-    manifold, old = objective.manifold, state.iterate
-    space = TangentSpace(manifold, old.x)
-    typical = jnp.asarray(manifold.typical_distance(old.x), old.value.dtype)
-    # Long enough for differences of gradients to clear round-off, and no longer.
-    radius = typical * (1e-3 if vectors.is_single(old.x) else 1e-7)
-    noise = 2 * roundoff.gradient_noise(objective, old)
+    manifold, old, given = objective.manifold, state.iterate, solver.curvature_tol
+    frame = _Pullback(objective, old, state.start_scale)
+    # Curvature that differences cannot resolve; and that of a symmetry while the gradient is not 0.
+    floor = roundoff.gradient_noise(objective, old) / vectors.epsilon(old.x) ** 0.5
+    floor = (floor + (4 * old.grad_norm if given is None else 0)) / manifold.typical_distance(old.x)
+    units = find_units(frame, None, state.running, floor)
+    product = differences(frame, units)
+
+    def scaled(v: Tangent) -> Tangent:
+        return units.scaled(frame, v) if given is None else v
 
     def response(v: Tangent) -> Tangent:
-        pulled = objective.evaluate_pullback(old.x, vectors.scale(radius, v))
-        return vectors.scale(1 / radius, vectors.subtract(pulled.grad, old.grad))
+        v = scaled(v)
+        return scaled(vectors.add_scaled(product(v), floor, v))
 
     found = amplify(
-        space,
+        frame.space,
         response,
         manifold.random_tangent(state.key, old.x),
-        tolerance=tolerance,
-        noise=noise / radius,
+        tolerance=lambda smoothness: jnp.asarray(
+            relative_tol * smoothness if given is None else given
+        ),
         accelerated=accelerated,
         active=state.running,
     )
-    direction = vectors.scale(
-        jnp.where(space.inner(old.grad, found.probed) > 0, -1, 1), found.probed
-    )
+    way = along_curvature(frame, units, scaled(found.probed), found.curvature, least_noise(old))
+    trial, fell, trials = _followed(frame, *way, found.negative)
+    work = evaluations(state.running * jnp.int32(rounds(old)) + found.evaluations + trials)
+    undefined = ~jnp.isfinite(found.smoothness)
+    failed = undefined | found.negative
+    kind = first_that_holds({StepKind.PERTURBATION: fell, StepKind.REJECTED: failed}, StepKind.NONE)
+    work += Stats(inner_limit_hits=found.hit_limit)
+    return Step(trial, None, work, kind, undefined, verified=~(failed | found.hit_limit))
+
+
+def _followed(
+    frame: Frame, step: Tangent, line: Line, active: Array
+) -> tuple[Iterate, Array, Array]:
+    """The last trial along a step, whether it gains, and the number of trials."""
+    objective, at = frame.objective, frame.at
 
     def try_length(carry: Any) -> Any:
-        _, length, _, count = carry
-        trial, change, _ = roundoff.try_step(
-            objective, old, vectors.scale(length, direction), state.start_scale
+        line = carry[1]
+        trial = objective.evaluate(
+            objective.manifold.retract(at.x, vectors.scale(line.length, step))
         )
-        # A quarter of what the curvature promises, beyond what noisy slopes could feign.
-        fell = change < length**2 * found.curvature / 8 - jnp.abs(length) * noise
-        # Each length is tried both ways, since a cubic term or an undefined cost may bar one.
-        return trial, jnp.where(length > 0, -length, -length / 4), fell, count + 1
+        return trial, *line.after(noise.change_at(frame, trial), least_noise(at))
 
-    def unfinished(carry: Any) -> Array:
-        _, length, fell, _ = carry
-        return found.negative & ~fell & (jnp.abs(length) >= radius)
-
-    carry = old, typical / 4, jnp.bool_(False), jnp.int32(0)
-    trial, _, fell, trials = lax.while_loop(unfinished, try_length, carry)
-    work = evaluations(found.evaluations + trials) + Stats(inner_limit_hits=found.hit_limit)
-    undefined = ~jnp.isfinite(found.smoothness)
-    kind = first_that_holds(
-        {StepKind.PERTURBATION: fell, StepKind.REJECTED: undefined}, StepKind.NONE
-    )
-    return Step(trial, None, work, kind, undefined, verified=~(fell | undefined | found.hit_limit))
+    trial, line, _ = lax.while_loop(lambda c: ~c[2], try_length, (at, line, ~active))
+    return trial, line.gains(least_noise(at)), line.trials

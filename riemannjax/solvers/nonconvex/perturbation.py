@@ -25,6 +25,11 @@ class Perturbed(Solver):
     def tests_curvature(self) -> bool:
         return True
 
+    @property
+    def _leaves_saddles(self) -> bool:
+        # A given tolerance says which saddles count.
+        return self.curvature_tol is None
+
     def _next_step_is_long(self, objective: Objective, state: State) -> Array:
         return state.grad_norm <= state.tol
 

@@ -1,0 +1,13 @@
+"""When a solve ends, and with which status.
+
+Without a `tol`, the default rule decides. Read it in this order:
+
+- `verdict`: the rule, from the parts below it.
+- `units`: a length for each variable, in which all thresholds are measured.
+- `noise`: the round-off in the cost.
+- `proposals`: Newton's step, and a step along negative curvature.
+- `line`: the trials along such a step, by which the cost decides.
+- `faces`, `vanishing`: two guards that stand apart from the rule.
+- `review`: what the rule's finding does to a solve.
+- `status`, `stalls`: when the rule is due, and what ends a solve with or without it.
+"""

@@ -1,0 +1,51 @@
+"""Guards for manifolds with faces, such as `Simplex`, whose metric hides the slope next to one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax.linalg import vectors, when
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, iterate_at
+
+
+def plunges_at_a_face(objective: Objective, at: Iterate, active: Array) -> tuple[Array, Array]:
+    """Whether the cost falls without bound where x has stopped short; and whether that was tried.
+
+    Rounding x then changes the cost by a fair share of all that it changes from here to the
+    interior, as it does log det X at a singular X.
+    """
+    shift = TangentSpace(objective.manifold, at.x).to_interior()
+    least_change = 8 * vectors.epsilon(at.x) ** 0.5 * (at.value_scale - jnp.abs(at.value))
+    tried = active & (vectors.max_abs(shift) > 0) & (least_change > jnp.abs(at.value))
+    tried &= at.grad_norm > 0
+    inside = when(tried, lambda _: objective.value(vectors.add(at.x, shift)), at.value)
+    return tried & (least_change > jnp.abs(inside - at.value)), tried
+
+
+def search_inward(
+    objective: Objective, at: Iterate, noise: Array, active: Array
+) -> tuple[Iterate, Array, Array]:
+    """Look for a lower cost away from the manifold's faces, next to which all slopes vanish.
+
+    Returns the last trial, whether it is lower by more than the noise, and the evaluations.
+    """
+    manifold = objective.manifold
+    shift = TangentSpace(manifold, at.x).surfaced(at.grad)
+    hidden, x = active & (vectors.max_abs(shift) > 0), vectors.add(at.x, shift)
+    grad = when(hidden, lambda _: iterate_at(objective, x).grad, at.grad)
+    lift = TangentSpace(manifold, x).inward(grad)
+    slope = -manifold.inner(x, grad, manifold.project(x, lift))
+
+    def unfinished(carry: Any) -> Array:
+        _, found, count, share = carry
+        return active & ~found & (share * slope > noise) & (count < 40)
+
+    def try_share(carry: Any) -> Any:
+        *_, count, share = carry
+        trial = objective.evaluate(manifold.nearest(vectors.add_scaled(at.x, share, lift)))
+        return trial, trial.finite & (trial.value < at.value - noise), count + 1, share / 8
+
+    carry = at, jnp.bool_(False), hidden.astype("int32"), jnp.full_like(noise, 0.5)
+    return lax.while_loop(unfinished, try_share, carry)[:3]

@@ -1,0 +1,102 @@
+"""Measuring round-off, by short steps from x."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Tangent
+from riemannjax.engine import roundoff
+from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units
+from riemannjax.linalg import vectors
+from riemannjax.objective import Iterate
+
+#: Three samples of round-off seldom all fall below a quarter of its usual size; hence the margin.
+PROBES, MARGIN = 3, 4
+# A probe changes the slopes by about its length in units. Far more shows a wall or a kink.
+_MOST_RESPONSE = 16
+# An exact fit ends within this factor of the cost that rounding its variables makes, in lengths.
+_MOST_STRIDE = 64
+
+
+class Change(NamedTuple):
+    """What a step from x did."""
+
+    #: The change in the cost; infinite if the cost or the gradient is not finite.
+    rise: Array
+    #: The same by the trapezoid rule, over the step as rounding left it. A quadratic has no error.
+    by_slopes: Array
+    grad: Tangent
+    #: Whether rounding left anything of the step.
+    moved: Array
+
+
+def change_at(frame: Frame, trial: Iterate) -> Change:
+    at, grad = frame.at, frame.grad_change(trial)
+    shift = vectors.subtract(trial.x, at.x)
+    step = frame.objective.manifold.project(at.x, shift)
+    by_slopes = frame.space.inner(step, vectors.add_scaled(at.grad, 0.5, grad))
+    return Change(
+        jnp.where(trial.finite, trial.value - at.value, jnp.inf),
+        by_slopes,
+        grad,
+        vectors.max_abs(shift) != 0,
+    )
+
+
+def rounding_cost(frame: Frame, units: Units, step: Tangent) -> Array:
+    """What it costs to be off by a few ulps in the entries that a step moves."""
+    return units.stride(frame, step, frame.blur)[1] ** 2 / 2
+
+
+def gauge_sizes(frame: Frame, least_size: Array) -> Entries:
+    """A relative error in x. Part of it follows `least_size`, for the sake of an x near 0."""
+    x = frame.at.x
+    error, spread = roundoff.relative_resolution(x), max(frame.space.dim, 1) ** -0.5
+    per_blur = error / (ULPS * vectors.epsilon(x))
+    return jax.tree.map(lambda blur: per_blur * blur + error * spread * least_size, frame.blur)
+
+
+def gauged_tolerance(frame: Frame, change: Change) -> Array:
+    """The gradient norm that such an error explains. It mixes units, so it decides nothing: it only
+    says when a verdict is worth its price."""
+    tol = frame.objective.manifold.norm(frame.at.x, change.grad)
+    return jnp.where(jnp.isfinite(tol), tol, 0) + 4 * roundoff.gradient_noise(
+        frame.objective, frame.at
+    )
+
+
+def next_stride(frame: Frame, stride: Array, change: Change) -> Array:
+    """The next probe's length in units. If the gradient did not notice this one, the cost has added
+    x to larger numbers. The next then goes as far as a Newton step could."""
+    unit = vectors.scale(vectors.reciprocal(frame.at.grad_norm), frame.at.grad)
+    unnoticed = (frame.space.inner(unit, change.grad) == 0) & (frame.at.grad_norm > 0)
+    return jnp.where(unnoticed, jnp.maximum(stride, 2 * jnp.sqrt(jnp.abs(frame.at.value))), stride)
+
+
+def probe_sizes(frame: Frame, units: Units, stride: Array) -> Entries:
+    """Steps that are just long enough to change x and the cost, and so to round both anew."""
+    at = frame.at
+    # A variable so coarse that an ulp of it dwarfs the cost stays put, or it would drown the rest.
+    most = _MOST_STRIDE * jnp.sqrt(jnp.abs(at.value) + vectors.epsilon(at.x) * at.value_scale)
+    return jax.tree.map(
+        lambda d, blur: jnp.maximum(stride * d, jnp.minimum(blur, most * d)),
+        units.lengths,
+        frame.blur,
+    )
+
+
+def probed_noise(frame: Frame, units: Units, stride: Array, change: Change) -> Array:
+    """The round-off that a probe shows: the change in the cost that the slopes do not explain.
+
+    So it does not count what one coarse variable costs. It is 0 if the probe has left the region in
+    which the cost is quadratic, as on a plateau.
+    """
+    epsilon = vectors.epsilon(frame.at.x)
+    unexplained = jnp.abs(change.rise - change.by_slopes) - 8 * epsilon * jnp.abs(change.by_slopes)
+    length = vectors.norm(units.of(probe_sizes(frame, units, stride)))
+    response = vectors.norm(vectors.times(units.lengths, frame.slopes(change.grad)))
+    # Cancellation may cost half the digits, or all of them where the fit is exact.
+    plausible = unexplained <= epsilon**0.5 * frame.at.value_scale + _MOST_RESPONSE * length**2
+    return jnp.where(plausible & (response <= _MOST_RESPONSE * length), MARGIN * unexplained, 0)

@@ -1,0 +1,126 @@
+"""Conjugate gradients in the variables' units. They find Newton's step, or negative curvature."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemannjax._base import Operator, Tangent
+from riemannjax.engine import roundoff
+from riemannjax.engine.stopping.units import Frame, Units, slope_noise
+from riemannjax.linalg import any_lane, fused_loop, vectors
+
+#: Up to this dimension a few passes over the whole space cost little, and are made.
+SMALL_DIMENSION = 32
+
+
+def thorough_products(dim: int) -> int:
+    """How long the iteration looks for soft directions. The search for a saddle ends there."""
+    return 6 * dim + 10 if dim <= SMALL_DIMENSION else 40
+
+
+class Proposal(NamedTuple):
+    #: Newton's step. It runs downhill along negative curvature too.
+    step: Tangent
+    #: What it promises: the sum of slope²/(2·|curvature|) over the directions.
+    gain: Array
+    #: Whether what is left of the gradient is too small to matter.
+    settled: Array
+    #: The last direction, with its squared length in units and its curvature per that.
+    direction: Tangent
+    square: Array
+    curvature: Array
+    products: Array
+
+
+class _Carry(NamedTuple):
+    found: Proposal
+    residual: Tangent
+    #: The direction before it is preconditioned, which is what the shift acts on.
+    lowered: Tangent
+    weighted_residual: Array
+    done: Array
+
+
+def propose(
+    frame: Frame,
+    units: Units,
+    hessian: Operator,
+    precondition: Operator | None,
+    *,
+    searches: Array,
+    shift: Array,
+    noise: Array,
+    active: Array,
+) -> Proposal:
+    """Minimize ⟨g, s⟩ + ⟨s, (H + shift)s⟩/2, with the shift in units.
+
+    A given preconditioner serves only without a shift.
+    If it `searches`, a random vector stands for g, and it ends at the first negative curvature.
+    """
+    space, at, epsilon = frame.space, frame.at, vectors.epsilon(frame.at.x)
+    thorough, limit = thorough_products(space.dim), min(20 * space.dim + 100, 20_000)
+
+    def in_units(v: Tangent) -> Tangent:
+        return vectors.times(units.lengths, frame.slopes(v))
+
+    # With a right side of length 1, float32 squares stay in range.
+    right = vectors.select(searches, units.response, at.grad)
+    size = vectors.norm(in_units(right))
+    inverse = vectors.reciprocal(size)
+    allowed = noise * inverse * inverse
+    # A residual below the gradient's own round-off points along symmetries, and nowhere useful.
+    roundoff_square = (slope_noise(at) * inverse / 2) ** 2 + epsilon**2 * allowed
+    unshifted = shift == 0
+    goal = jnp.where(searches, epsilon**3, jnp.maximum(roundoff_square, epsilon**4))
+
+    def iterate(c: _Carry) -> _Carry:
+        scaled = in_units(c.residual)
+        smoothed = frame.vector(vectors.times(units.lengths, scaled))
+        weighted = left = vectors.dot(scaled, scaled)
+        if precondition is not None:
+            given = lax.cond(any_lane(active & unshifted), precondition, lambda r: r, c.residual)
+            smoothed = vectors.select(unshifted, given, smoothed)
+            weighted = space.inner(c.residual, smoothed)
+        momentum = weighted * vectors.reciprocal(c.weighted_residual)
+        direction = vectors.subtract(vectors.scale(momentum, c.found.direction), smoothed)
+        lowered = vectors.subtract(vectors.scale(momentum, c.lowered), c.residual)
+        square = weighted + momentum**2 * c.found.square
+        image = hessian(direction)
+        curvature = space.inner(direction, image) / square
+        shifted = curvature + shift
+        # Only the units say which curvature is small. A preconditioner may have any scale.
+        flat = jnp.abs(shifted) <= (
+            epsilon**2 if precondition is None else jnp.where(unshifted, 0, epsilon**2)
+        )
+        length = weighted / square / jnp.where(flat, epsilon**2, shifted)
+        moves = (left > goal) & jnp.isfinite(length)
+        image = vectors.add_scaled(image, shift, lowered)
+        gain = c.found.gain + jnp.where(moves, jnp.abs(length) * weighted / 2, 0)
+        # What is left could gain its square over the least curvature that counts.
+        enough = roundoff.relative_resolution(at.x) * jnp.maximum(allowed, gain)
+        found = Proposal(
+            step=vectors.select(
+                moves, vectors.add_scaled(c.found.step, jnp.abs(length), direction), c.found.step
+            ),
+            gain=gain,
+            settled=c.found.settled | (left <= jnp.maximum(enough, goal)) | (moves & flat),
+            direction=direction,
+            square=square,
+            curvature=curvature,
+            products=c.found.products + 1,
+        )
+        done = ~moves | flat | (searches & (shifted < 0)) | (found.products >= limit)
+        done |= (found.settled | searches) & (found.products >= thorough)
+        residual = space.project(vectors.add_scaled(c.residual, length, image))
+        return _Carry(found, residual, lowered, weighted, done)
+
+    origin, zero = vectors.zeros_like(at.grad), jnp.zeros_like(size)
+    nothing = Proposal(origin, zero, at.grad_norm == 0, origin, zero, zero, jnp.int32(0))
+    first = _Carry(nothing, vectors.scale(inverse, right), origin, zero, ~(active & (size > 0)))
+    found = fused_loop(lambda c: ~c.done, iterate, first).found
+    return found._replace(
+        step=vectors.scale(size, found.step),
+        gain=size * found.gain * size,
+        settled=found.settled | (size == 0),
+    )

@@ -1,0 +1,234 @@
+"""A length d for each entry of a tangent vector, such that each row of dHd has a size near 1.
+
+In those units a threshold means the same on every problem. Scaling keeps the signs of the
+eigenvalues, so a saddle stays one. The lengths come from the Hessian's response to random vectors,
+after Bradley and Murray, "Matrix-free approximate equilibration".
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Operator, Tangent
+from riemannjax.linalg import fused_loop, vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, iterate_at
+
+#: Arrays shaped like a tangent vector's.
+Entries = Any
+
+#: A step of this many ulps is lost in the rounding of x.
+ULPS = 4
+# A difference of gradients spans this many times the step that changes the cost by an ulp. In
+# float32 that is 1% of the cost's own length, which balances round-off against bending.
+_DIFFERENCE_STRIDE = 32
+
+
+def least_noise(at: Iterate) -> Array:
+    """The round-off of a cost without cancellation. The second term is for underflow."""
+    epsilon = vectors.epsilon(at.x)
+    return 4 * epsilon * jnp.abs(at.value) + vectors.tiny(at.x) / epsilon
+
+
+def slope_noise(at: Iterate) -> Array:
+    """The round-off in a slope along a unit length, as for a sum of squares."""
+    return 4 * vectors.epsilon(at.x) * jnp.sqrt(jnp.abs(at.value))
+
+
+def rounds(at: Iterate) -> int:
+    """The products that `find_units` takes. Each halves the decades between coupled variables."""
+    return 8 if vectors.is_single(at.x) else 9
+
+
+class Frame:
+    """The tangent space at an iterate, entry by entry. Entries are about orthonormal."""
+
+    def __init__(
+        self, objective: Objective, at: Iterate, start_scale: Array, salt: Array | int = 0
+    ) -> None:
+        self.objective, self.at, self.start_scale, self._salt = objective, at, start_scale, salt
+        self.space = space = TangentSpace(objective.manifold, at.x)
+        self._zero = vectors.zeros_like(at.grad)
+        #: From entries to the tangent vector nearest to them.
+        self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
+        errors = vectors.times(_moduli(at.x), vectors.fixed_noise(at.x, 1))
+        errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
+        #: How far rounding blurs each entry.
+        self.blur = space.moduli(objective.manifold.project(at.x, errors))
+
+    def slopes(self, v: Tangent) -> Entries:
+        """The inner product of v with each entry's vector. Only its tangent part counts."""
+        return vectors.gradient_of(lambda c: self.space.inner(v, self.vector(c)))(self._zero)
+
+    def random(self, index: Array | int) -> Entries:
+        """Entries of size about 1, in a pattern that depends on the index and the salt alone."""
+        salt = jnp.uint32(index) * jnp.uint32(15_485_863) + jnp.uint32(self._salt)
+        real, other = (vectors.fixed_noise(self._zero, salt + offset) for offset in (3, 10**8))
+        return jax.tree.map(lambda a, b: a + 1j * b if jnp.iscomplexobj(a) else a, real, other)
+
+    def kept_inside(self, step: Tangent) -> Tangent:
+        """A short step, cut where it would reach a face of the manifold."""
+        if not self.space.has_faces:
+            return step
+        shift = self.space.kept_inside(self.space.velocity(step))
+        return self.objective.manifold.project(self.at.x, shift)
+
+    def grad_change(self, there: Iterate) -> Tangent:
+        """The change in the gradient from x to a point close by."""
+        return self.space.project(vectors.subtract(there.grad, self.at.grad))
+
+    def grad_change_over(self, step: Tangent) -> Tangent:
+        """The same over a short step, at one evaluation."""
+        end = self.objective.manifold.retract(self.at.x, step)
+        return self.grad_change(iterate_at(self.objective, end))
+
+
+class Units(NamedTuple):
+    #: d. It is 0 for an entry on which the cost does not depend.
+    lengths: Entries
+    #: The step in each entry for a difference of gradients.
+    spacings: Entries
+    #: The Hessian times a vector that is random in these units.
+    response: Tangent
+
+    def of(self, sizes: Entries) -> Entries:
+        """Lengths in the metric, in these units."""
+        return vectors.times(sizes, jax.tree.map(vectors.reciprocal, self.lengths))
+
+    def scaled(self, frame: Frame, v: Tangent) -> Tangent:
+        """Tv, for the symmetric T that gives THT rows of a size near 1."""
+        return frame.vector(vectors.times(self.lengths, frame.slopes(v)))
+
+    def stride(self, frame: Frame, v: Tangent, sizes: Entries) -> tuple[Array, Array]:
+        """The length of v in these units; and that at which it moves its entries by `sizes`."""
+        shares = self.of(frame.space.moduli(v))
+        length = vectors.norm(shares)
+        shares = vectors.scale(vectors.reciprocal(length), shares)
+        return length, vectors.dot(shares, self.of(sizes))
+
+
+def no_units(frame: Frame) -> Units:
+    """Zeros, in the shape of `Units`."""
+    zeros = vectors.zeros_like(frame.blur)
+    return Units(zeros, zeros, vectors.zeros_like(frame.at.grad))
+
+
+def find_units(
+    frame: Frame, hessian: Operator | None, active: Array, shift: Array | None = None
+) -> Units:
+    """The units of H + shift·I, from `rounds` products; or without H, as many gradients."""
+    at, epsilon = frame.at, vectors.epsilon(frame.at.x)
+    stride = _DIFFERENCE_STRIDE * jnp.sqrt(least_noise(at._replace(value=at.value_scale)) / 4)
+    stride /= max(frame.space.dim, 1) ** 0.5
+    slopes, is_variable = _moduli(frame.slopes(at.grad)), _variables(frame)
+
+    def spaced(length: Array, spacing: Array) -> Array:
+        # Near x = 0 the cost may add x to larger numbers. Their size is unknown, so the lesser of 1
+        # and the way that the solve has come stands in for it.
+        hidden = epsilon ** (2 / 3) * jnp.minimum(jnp.sqrt(frame.start_scale) * length, 1)
+        return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
+
+    def refine(carry: Any) -> Any:
+        count, (lengths, spacings, _), last_sizes, seen = carry
+        steps = vectors.times(is_variable, lengths)
+        if hessian is None:
+            steps = jax.tree.map(spaced, steps, spacings)
+        v = frame.vector(vectors.times(steps, frame.random(count)))
+        if hessian is None and frame.space.has_faces:
+            v = frame.kept_inside(v)
+            steps = frame.space.moduli(v)
+        response = frame.grad_change_over(v) if hessian is None else hessian(v)
+        if shift is not None:
+            response = vectors.add_scaled(response, shift, v)
+        pulls = _moduli(frame.slopes(response))
+        finite = vectors.all_finite(pulls)
+
+        def refined(d: Array, step: Array, pull: Array, slope: Array, last: Array) -> Array:
+            # A size can be small by chance. It is believed only as far as the last one agrees.
+            size = jnp.maximum(_size(d, step, pull), jnp.minimum(last, 1 / 4))
+            # Without curvature, a slope must still stand clear of the noise.
+            level = jnp.where(slope > 0, stride / slope, d)
+            d = jnp.where(size > 0, jnp.where(pull > 0, d * size**-0.5, level), level)
+            return jnp.minimum(d, vectors.tiny(d) ** -0.5)
+
+        def widened(spacing: Array, pull: Array, slope: Array) -> Array:
+            # A gradient that stays at 0 may have rounded the step away.
+            return jnp.where(pull + slope == 0, jnp.maximum(spacing, epsilon**0.5), spacing)
+
+        sizes = jax.tree.map(_size, lengths, steps, pulls)
+        found = (
+            jax.tree.map(refined, lengths, steps, pulls, slopes, last_sizes),
+            jax.tree.map(widened, spacings, pulls, slopes),
+            sizes,
+            jax.tree.map(lambda s, pull: s | (pull > 0), seen, pulls),
+        )
+        # A difference that is not finite has gone too far.
+        retreat = vectors.scale(epsilon**0.5, lengths), spacings, last_sizes, seen
+        lengths, spacings, sizes, seen = vectors.select(finite, found, retreat)
+        return count + 1, Units(lengths, spacings, response), sizes, seen
+
+    # Rounding x then leaves an error of ∛ε in a difference, even far from the origin.
+    spacings = vectors.scale(epsilon ** (-1 / 3) / ULPS, frame.blur)
+    lengths = jax.tree.map(jnp.ones_like, spacings)
+    if hessian is None:
+        lengths = jax.tree.map(lambda h: jnp.where(h > 0, h, epsilon**0.5) / stride, spacings)
+    blank = no_units(frame)
+    unseen = jax.tree.map(lambda d: d < 0, lengths)
+    first = jnp.int32(0), blank._replace(lengths=lengths, spacings=spacings), blank.lengths, unseen
+    _, units, _, seen = fused_loop(lambda c: active & (c[0] < rounds(at)), refine, first)
+    matters = jax.tree.map(
+        lambda s, slope, free: (s | (slope > 0)) & free, seen, slopes, is_variable
+    )
+    lengths = vectors.times(matters, units.lengths)
+    units = Units(lengths, jax.tree.map(spaced, lengths, units.spacings), units.response)
+    return units if hessian else _evened(frame, units)
+
+
+def _evened(frame: Frame, units: Units) -> Units:
+    """With little of the coarse variables in the response. They would make a difference along it
+    too long for the others."""
+    fineness = jax.tree.map(vectors.reciprocal, units.of(units.spacings))
+    shares = vectors.scale(vectors.reciprocal(vectors.max_abs(fineness)), fineness)
+    slopes = vectors.times(shares, vectors.times(shares, frame.slopes(units.response)))
+    return units._replace(response=frame.vector(slopes))
+
+
+def scaling(frame: Frame, hessian: Operator, shift: Array, active: Array) -> tuple[Operator, Array]:
+    """`Units.scaled` for H + shift·I, or the identity unless active; and the products taken."""
+    units = find_units(frame, hessian, active, shift)
+
+    def scaled(v: Tangent) -> Tangent:
+        return vectors.select(active, units.scaled(frame, v), v)
+
+    return scaled, active * jnp.int32(rounds(frame.at))
+
+
+def _size(length: Array, step: Array, pull: Array) -> Array:
+    return length * vectors.reciprocal(step) * (length * pull)
+
+
+def _variables(frame: Frame) -> Entries:
+    """Which entries can move. One along the normal, as at a sphere's pole, has only round-off."""
+    patterns = jax.tree.map(lambda *two: jnp.stack(two), frame.random(101), frame.random(102))
+    shares = jax.vmap(lambda c: frame.space.moduli(frame.vector(c)))(patterns)
+    # The squares of the shares add up to the dimension, so the others still span the space.
+    least = 0.01 / sum(leaf.size for leaf in jax.tree.leaves(frame.blur)) ** 0.5
+    return jax.tree.map(lambda two: jnp.maximum(two[0], two[1]) > least, shares)
+
+
+def differences(frame: Frame, units: Units) -> Operator:
+    """Hessian products at one evaluation each, over steps that are short in these units."""
+
+    def product(v: Tangent) -> Tangent:
+        length, needed = units.stride(frame, v, units.spacings)
+        factor = needed * vectors.reciprocal(length)
+        change = frame.grad_change_over(frame.kept_inside(vectors.scale(factor, v)))
+        return vectors.scale(vectors.reciprocal(factor), change)
+
+    return product
+
+
+def _moduli(v: Any) -> Any:
+    return jax.tree.map(jnp.abs, v)

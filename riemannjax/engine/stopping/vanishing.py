@@ -1,0 +1,30 @@
+"""A guard for costs that vanish at x = 0, as x⁴ does. They have no round-off to stop at.
+
+To its derivatives, a cost that is least at 1e-40 looks the same from 1e-20, however much higher it
+still is there. So the cost is evaluated with the tiny entries set to 0, and must be 0 there.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Point
+from riemannjax.linalg import vectors
+
+
+def arrival(x: Point, size: Array | float) -> Array | float:
+    """The step that no longer counts for such a cost, if x once had this size."""
+    return size * (1e-12 if vectors.is_single(x) else 1e-20)
+
+
+def snapped(x: Point, size: Array | float) -> tuple[Point, Array]:
+    """x with 0 for each entry that is close to arriving, and whether that changed any."""
+    # Newton's step for xᵖ covers 1/(p − 1) of the way to 0.
+    limit = 100 * arrival(x, size)
+    point = jax.tree.map(lambda a: jnp.where(jnp.abs(a) <= limit, 0, a), x)
+    return point, vectors.max_abs(vectors.subtract(x, point)) > 0
+
+
+def is_zero(value: Array) -> Array:
+    """Whether the cost at the snapped point is 0, or undefined as on a manifold's boundary."""
+    return ~(jnp.abs(value) > vectors.tiny(value) / vectors.epsilon(value))

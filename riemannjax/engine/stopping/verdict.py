@@ -1,0 +1,269 @@
+"""The default stopping rule: a point passes if nothing is left to gain, and no way down is found.
+
+1. Find the variables' units, and measure the cost's round-off by a few probes.
+2. Solve for Newton's step. If it promises more than the round-off, try it.
+3. Search for negative curvature from a random vector. If there is any, try it.
+
+A step that gains ends the examination, and the solve takes it. One that promised and did not gain
+raises a shift on the Hessian, and the stage starts over.
+
+The stages share one loop, each pass of which evaluates one point, so that the cost compiles once.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Operator, Point, Tangent
+from riemannjax.engine.state import Finding
+from riemannjax.engine.stopping import noise, vanishing
+from riemannjax.engine.stopping.line import Line, along_curvature
+from riemannjax.engine.stopping.noise import Change
+from riemannjax.engine.stopping.proposals import propose
+from riemannjax.engine.stopping.units import (
+    Frame,
+    Units,
+    differences,
+    find_units,
+    least_noise,
+    no_units,
+    rounds,
+    slope_noise,
+)
+from riemannjax.linalg import first_that_holds, fused_loop, vectors
+from riemannjax.objective import Iterate
+
+# In units of ε. A curvature below the first is round-off. The last is about the most that
+# round-off adds to a symmetry's; a greater shift would hide soft directions. Differences of
+# gradients err by more, and take ∛ε as the last.
+_LEAST_SHIFT, _GREATEST_SHIFT = 16, 1024
+# Each refuted search at least doubles the shift. A Hessian that is all round-off takes this many.
+_MOST_SEARCHES = 8
+
+
+class Stage(enum.IntEnum):
+    #: Find the gradient norm below which a verdict is worth its price.
+    GAUGE = 0
+    #: The guard of `vanishing`.
+    SNAP = 1
+    PROBE = 2
+    NEWTON = 3
+    SEARCH = 4
+    DONE = 5
+
+
+class Examination(NamedTuple):
+    """The state of the rule's loop, and its result."""
+
+    stage: Array
+    #: The probes so far, or the proposals of this stage.
+    round: Array
+    finding: Array
+    #: The point that was evaluated last. It is a better one if the finding is `GAIN` or `SADDLE`.
+    trial: Iterate
+    tol: Array
+    vanishes: Array
+    units: Units
+    #: The length of a probe, in units.
+    stride: Array
+    noise: Array
+    shift: Array
+    #: The step under trial. It is 0 if nothing is promised.
+    step: Tangent
+    line: Line
+    #: Whether Newton's step was solved; and whether rounding x costs more than it promises.
+    settled: Array
+    within_ulps: Array
+    evaluations: Array
+    products: Array
+
+
+class Rule(NamedTuple):
+    """The rule at one point."""
+
+    frame: Frame
+    #: Without one, products are differences of gradients.
+    hessian: Operator | None
+    preconditioner: Operator | None
+    #: The size that an x near 0 is compared with.
+    least_size: Array
+    #: Whether to give a verdict, given the gauged tolerance. Else the finding is `UNKNOWN`.
+    is_wanted: Callable[[Array], Array]
+    searches: bool
+    #: Round-off that probes cannot see; and a further gain that does not count, for a Newton step.
+    hidden_noise: Array | float = 0.0
+    excused: Callable[[Tangent, Units], Array] | None = None
+
+    def examine(self, active: Array) -> Examination:
+        at = self.frame.at
+        zero, count, false = jnp.zeros_like(at.value), jnp.int32(0), jnp.bool_(False)
+        first = Examination(
+            stage=first_that_holds({Stage.GAUGE: active}, Stage.DONE),
+            round=count,
+            finding=jnp.int32(Finding.UNKNOWN),
+            trial=at,
+            tol=zero,
+            vanishes=false,
+            units=no_units(self.frame),
+            stride=jnp.sqrt(least_noise(at)),
+            noise=least_noise(at) + self.hidden_noise,
+            shift=zero,
+            step=vectors.zeros_like(at.grad),
+            line=Line.start(zero, zero),
+            settled=false,
+            within_ulps=false,
+            evaluations=count,
+            products=count,
+        )
+        return fused_loop(lambda e: e.stage != Stage.DONE, self._one_pass, first)
+
+    def _one_pass(self, e: Examination) -> Examination:
+        e = self._with_step(self._with_units(e))
+        trial = self.frame.objective.evaluate(self._point(e))
+        if e.trial.linearization is None:
+            trial = trial.linearized(None)
+        e = e._replace(trial=trial.with_data_of(e.trial), evaluations=e.evaluations + 1)
+        change = noise.change_at(self.frame, trial)
+        outcomes = {
+            Stage.GAUGE: self._after_gauge(e, change),
+            Stage.SNAP: e._replace(stage=Stage.PROBE, vanishes=vanishing.is_zero(trial.value)),
+            Stage.PROBE: self._after_probe(e, change),
+        }
+        following = self._after_trial(e, change)
+        for stage, outcome in outcomes.items():
+            following = vectors.select(e.stage == stage, outcome, following)
+        return following._replace(stage=following.stage.astype("int32"))
+
+    # What to evaluate
+
+    def _with_units(self, e: Examination) -> Examination:
+        due = (e.stage == Stage.PROBE) & (e.round == 0)
+        units = vectors.select(due, find_units(self.frame, self.hessian, due), e.units)
+        return e._replace(units=units, products=e.products + due * jnp.int32(rounds(self.frame.at)))
+
+    def _with_step(self, e: Examination) -> Examination:
+        """With a new step to try, if one is due."""
+        frame, units, searches = self.frame, e.units, (e.stage == Stage.SEARCH) & self.searches
+        due = ((e.stage == Stage.NEWTON) | searches) & (e.line.trials == 0)
+        hessian = self.hessian or differences(frame, units)
+        found = propose(
+            frame,
+            units,
+            hessian,
+            self.preconditioner,
+            searches=searches,
+            shift=e.shift,
+            noise=e.noise,
+            active=due,
+        )
+        zero = jnp.zeros_like(e.noise)
+        promises, shift = found.gain > self._allowed(e, found.step), e.shift
+        within_ulps = found.gain <= noise.rounding_cost(frame, units, found.step)
+        # A step that owes its length to round-off in the gradient would drift along a symmetry.
+        length = vectors.norm(units.of(frame.space.moduli(found.step)))
+        drifts = promises & ~searches & (2 * found.gain < slope_noise(frame.at) * length)
+        promises &= ~drifts
+        way = found.step, Line.start(-2 * found.gain, zero)
+        if self.searches:
+            second = found.curvature * found.square
+            down = along_curvature(frame, units, found.direction, second, e.noise)
+            turn = found.curvature < -e.shift, down, -2 * found.curvature
+            promises, way, shift = vectors.select(searches, turn, (promises, way, shift))
+        step, line = vectors.select(
+            promises, way, (vectors.zeros_like(e.step), Line.start(zero, zero))
+        )
+        new = e._replace(
+            step=step,
+            line=line,
+            settled=found.settled & ~drifts,
+            within_ulps=within_ulps,
+            shift=shift,
+        )
+        return vectors.select(due, new, e)._replace(products=e.products + found.products)
+
+    def _allowed(self, e: Examination, step: Tangent) -> Array:
+        """The gain that does not matter, for this Newton step."""
+        arrival = vanishing.arrival(self.frame.at.x, self.least_size)
+        arrived = e.vanishes & (vectors.max_abs(self.frame.space.moduli(step)) <= arrival)
+        excused = 0 if self.excused is None else self.excused(step, e.units)
+        return jnp.where(arrived, jnp.inf, e.noise + excused)
+
+    def _point(self, e: Examination) -> Point:
+        frame, x = self.frame, self.frame.at.x
+        sizes = vectors.select(
+            e.stage == Stage.GAUGE,
+            noise.gauge_sizes(frame, self.least_size),
+            noise.probe_sizes(frame, e.units, e.stride),
+        )
+        probe = frame.kept_inside(frame.vector(vectors.times(sizes, frame.random(20 + e.round))))
+        step = vectors.select(e.stage < Stage.NEWTON, probe, vectors.scale(e.line.length, e.step))
+        end = frame.objective.manifold.retract(x, step)
+        return vectors.select(e.stage == Stage.SNAP, vanishing.snapped(x, self.least_size)[0], end)
+
+    # What follows from it
+
+    def _after_gauge(self, e: Examination, change: Change) -> Examination:
+        tol, snaps = (
+            noise.gauged_tolerance(self.frame, change),
+            vanishing.snapped(self.frame.at.x, self.least_size)[1],
+        )
+        stages = {Stage.DONE: ~self.is_wanted(tol), Stage.SNAP: snaps}
+        return e._replace(tol=tol, stage=first_that_holds(stages, Stage.PROBE))
+
+    def _after_probe(self, e: Examination, change: Change) -> Examination:
+        last = e.round + 1 == noise.PROBES
+        return e._replace(
+            noise=jnp.maximum(e.noise, noise.probed_noise(self.frame, e.units, e.stride, change)),
+            stride=noise.next_stride(self.frame, e.stride, change),
+            stage=jnp.where(last, Stage.NEWTON, e.stage),
+            round=jnp.where(last, 0, e.round + 1),
+        )
+
+    def _after_trial(self, e: Examination, change: Change) -> Examination:
+        frame, epsilon, searches = self.frame, vectors.epsilon(e.noise), e.stage == Stage.SEARCH
+        line, ended = e.line.after(change, e.noise)
+        ended |= e.line.slope + e.line.bend == 0
+        gains = (e.line.slope + e.line.bend < 0) & line.gains(e.noise)
+        # A promise is round-off too if the cost stays level along the whole step.
+        is_empty = (e.line.slope + e.line.bend == 0) | (
+            ~searches & ((line.spread <= 2 * e.noise) | line.is_level | e.within_ulps)
+        )
+        clears = jnp.where(
+            searches, is_empty | (e.round + 1 == _MOST_SEARCHES), is_empty & e.settled
+        )
+        greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
+        fails = ~searches & ~clears & (e.shift >= greatest)
+
+        # Over a short step a slope turns around only at a kink. One that holds misleads.
+        slope_share = -change.by_slopes / e.line.promise(e.line.length)
+        # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
+        lost = ~(
+            vectors.max_abs(frame.blur)
+            <= frame.objective.manifold.typical_distance(frame.at.x) / 25
+        )
+        findings = {
+            Finding.SADDLE: gains & searches,
+            Finding.GAIN: gains,
+            Finding.NO_MINIMUM: lost,
+            Finding.PASSED: clears & (searches | (not self.searches)),
+            Finding.KINK: fails
+            & (e.line.length < 1)
+            & (slope_share < 1 / 4)
+            & (frame.at.grad_norm > 0),
+            Finding.SLOPE: fails & ~is_empty & (frame.at.grad_norm > 16 * e.tol),
+            Finding.PRECISION: fails,
+        }
+        finding = first_that_holds(findings, Finding.UNKNOWN)
+        raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
+        stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
+        following = e._replace(
+            stage=first_that_holds(stages, e.stage),
+            round=jnp.where(clears, 0, e.round + 1),
+            finding=finding,
+            shift=jnp.where(searches, e.shift, jnp.where(clears, _LEAST_SHIFT * epsilon, raised)),
+            line=line._replace(trials=jnp.int32(0)),
+        )
+        return vectors.select(ended, following, e._replace(line=line))
