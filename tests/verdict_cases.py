@@ -235,6 +235,10 @@ class Family:
         x0 = jax.tree.map(lambda a: np.asarray(a, dtype), x0)
         return Case(name, change, start, x0, lane, drawn.answer)
 
+    def is_near_a_saddle(self, case, x):
+        """A descent lands on one in earnest only on the sphere, by wiping out the softest axis."""
+        return case.name == "rayleigh" and np.abs(x[0][1][1:]).max() > 0.999
+
     def excess(self, case, x):
         """How far x is above the least cost, over the round-off there. It needs x64.
 

@@ -31,6 +31,8 @@ class Outcome(NamedTuple):
     #: Over the round-off, at the end and at the start.
     excess: float
     first_excess: float
+    #: Whether x is another critical point, and the solver promises no more.
+    is_excused: bool
 
     @property
     def right(self):
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
 
     @property
     def false(self):
-        return self.status == "CONVERGED" and not self.excess <= WRONG
+        return self.status == "CONVERGED" and not (self.excess <= WRONG or self.is_excused)
 
     @property
     def missed(self):
@@ -77,7 +79,8 @@ def outcomes(family, names, label, dtype, repeats, seed=0):
     def run(case):
         x, status = jax.device_get(solve(case.x0, case.lane, np.uint32(len(found))))
         excesses = family.excess(case, x), family.excess(case, case.x0)
-        found.append(Outcome(case, x, rj.Status(status).name, *excesses))
+        excused = label == "lbfgs" and excesses[0] > WRONG and family.is_near_a_saddle(case, x)
+        found.append(Outcome(case, x, rj.Status(status).name, *excesses, excused))
         return x
 
     for case in family.cases(names, starts, repeats, dtype, seed):

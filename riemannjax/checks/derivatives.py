@@ -34,6 +34,7 @@ def check_gradient(
 ) -> Check:
     """Test that a gradient is tangent, and leaves a Taylor remainder of slope 2.
 
+    Where several arrays stand for one point, as on `Grassmann`, the cost must be the same on all.
     The keywords are as in `minimize`. With no `grad` or `euclidean_grad`, the cost's own gradient
     is tested, such as that of `from_numpy`.
 
@@ -54,6 +55,7 @@ def check_gradient(
         if grad is None
         else _tangency(manifold, x, objective.functions.call_for(v, "grad", x), "gradient")
     )
+    failures += _basis_dependence(objective, x, key)
     return _taylor_check(objective, x, v, None, "gradient", failures)
 
 
@@ -122,6 +124,37 @@ def _tangency(manifold: Manifold, x: Point, v: Tangent, name: str) -> list[str]:
         if share <= tolerance(x)
         else [f"The {name} is not tangent: {share:.2g} of it is normal."]
     )
+
+
+def _basis_dependence(objective: Objective, x: Point, key: Array) -> list[str]:
+    """Whether the cost differs between arrays that stand for one point, such as two bases.
+
+    A small change of the arrays is made twice: as it is, and by its tangent part alone.
+    """
+    manifold, epsilon = objective.manifold, vectors.epsilon(x)
+    change = jax.tree.map(
+        lambda a, w: epsilon ** (1 / 3) * jnp.mean(jnp.abs(a)).astype(a.dtype) * w,
+        x,
+        vectors.random_normal(validate.random_key(key), x),
+    )
+
+    def both_ways(sign: Array) -> tuple[Array, Array, Ambient]:
+        y = manifold.nearest(vectors.add_scaled(x, sign, change))
+        twin = manifold.retract(x, manifold.project(x, vectors.subtract(y, x)))
+        return objective.value(y), objective.value(twin), vectors.subtract(y, twin)
+
+    at = objective.evaluate(x)
+    values, twins, gaps = jax.lax.map(both_ways, jnp.array([1, -1], at.value.dtype))
+    odd, even = (vectors.norm(jax.tree.map(lambda a, s=s: a[0] + s * a[1], gaps)) for s in (-1, 1))
+    # Where a point has one set of arrays only, the two differ to second order, or not at all.
+    is_other_basis = odd > 10 * even + vectors.norm(change) / 100
+    explained = CLEAR_OF_NOISE * epsilon * at.value_scale + jnp.sum(jnp.abs(twins - at.value)) / 100
+    if not (is_other_basis and abs(values[0] - twins[0] - values[1] + twins[1]) > explained):
+        return []
+    return [
+        "The cost differs between arrays that stand for the same point. It must not depend on the "
+        "basis, or on how the point is factored."
+    ]
 
 
 def _taylor_check(

@@ -13,6 +13,7 @@ from riemannjax.engine.state import State, Status, only_if
 from riemannjax.engine.stopping import status
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, together, vectors
+from riemannjax.manifolds.manifold import of_full_rank
 from riemannjax.objective import Iterate
 
 
@@ -113,6 +114,10 @@ def run(
     state = machine.at_rest(last.state)
     if last.best is not None:
         state = _at_best(state, last.best)
+    if state.auto_tol is not None:
+        x = of_full_rank(machine.method.objective.manifold, state.x)
+        x = vectors.select(state.status == Status.CONVERGED, x, state.x)
+        state = state._replace(iterate=state.iterate._replace(x=x))
     if bar is not None:
         bar.close(state.stats.steps - first_step, state)
     return state, last.history, jnp.bool_(False) if last.stopped is None else last.stopped

@@ -185,6 +185,19 @@ class FactoredTensors(Manifold):
     def _factors_points(self) -> bool:
         return True
 
+    def _of_full_rank(self, x: Point) -> Point:
+        core, bases = self._parts(x)
+        pattern = vectors.fixed_noise(core, 0)
+        pattern *= vectors.epsilon(core) * vectors.norm(core) / vectors.norm(pattern)
+
+        def lifted(ulps: Array) -> Point:
+            return self._joined(core + ulps * pattern, bases)
+
+        def too_few(ulps: Array) -> Array:
+            return (ulps < 200) & ~jnp.isfinite(self.defect(lifted(ulps)))
+
+        return lifted(jax.lax.while_loop(too_few, lambda n: 2 * n + 8, jnp.zeros((), core.dtype)))
+
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
         # Pairing the cancelled part with `ambient` is pairing it with the Riemannian gradient.
         velocity = TangentSpace(self, x).velocity

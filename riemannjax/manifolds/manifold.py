@@ -208,6 +208,10 @@ class Manifold(Frozen, abc.ABC):
         """A long shift away from the faces at which round-off stops x short, if any."""
         return vectors.zeros_like(x)
 
+    def _of_full_rank(self, x: Point) -> Point:
+        """x, moved by a few ulps if its rank has fallen below what `contains` can see."""
+        return x
+
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
         """The Hessian in v of ⟨ambient, acceleration(x, v)⟩ / 2, with its constants worked out."""
         return _bending(self.acceleration, x, ambient, self.zero_tangent(x))
@@ -314,6 +318,11 @@ def point_shapes(manifold: Manifold) -> Any:
 def nearest_if_close(manifold: Manifold, y: Ambient) -> Point:
     """The nearest point, if y is almost on the manifold. For another y it may be anything."""
     return manifold._nearest_if_close(y)
+
+
+def of_full_rank(manifold: Manifold, x: Point) -> Point:
+    """A point that `contains` accepts, for an answer of lower rank than the manifold's."""
+    return manifold._of_full_rank(x)
 
 
 def coordinate_count(manifold: Manifold) -> int:

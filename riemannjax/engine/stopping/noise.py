@@ -28,6 +28,8 @@ class Change(NamedTuple):
     #: The same by the trapezoid rule, over the step as rounding left it. A quadratic has no error.
     by_slopes: Array
     grad: Tangent
+    #: The change in the slope along the step, times its length.
+    stiffening: Array
     #: Whether rounding left anything of the step.
     moved: Array
 
@@ -36,13 +38,9 @@ def change_at(frame: Frame, trial: Iterate) -> Change:
     at, grad = frame.at, frame.grad_change(trial)
     shift = vectors.subtract(trial.x, at.x)
     step = frame.objective.manifold.project(at.x, shift)
-    by_slopes = frame.space.inner(step, vectors.add_scaled(at.grad, 0.5, grad))
-    return Change(
-        jnp.where(trial.finite, trial.value - at.value, jnp.inf),
-        by_slopes,
-        grad,
-        vectors.max_abs(shift) != 0,
-    )
+    slope, stiffening = (frame.space.inner(step, v) for v in (at.grad, grad))
+    rise = jnp.where(trial.finite, trial.value - at.value, jnp.inf)
+    return Change(rise, slope + stiffening / 2, grad, stiffening, vectors.max_abs(shift) != 0)
 
 
 def rounding_cost(frame: Frame, units: Units, step: Tangent) -> Array:
@@ -61,10 +59,24 @@ def gauge_sizes(frame: Frame, least_size: Array) -> Entries:
 def gauged_tolerance(frame: Frame, change: Change) -> Array:
     """The gradient norm that such an error explains. It mixes units, so it decides nothing: it only
     says when a verdict is worth its price."""
-    tol = frame.objective.manifold.norm(frame.at.x, change.grad)
-    return jnp.where(jnp.isfinite(tol), tol, 0) + 4 * roundoff.gradient_noise(
-        frame.objective, frame.at
-    )
+    at = frame.at
+    tol = frame.objective.manifold.norm(at.x, change.grad)
+    # The same relative error in the Euclidean gradient, which a projection may cancel down to it.
+    ulps = roundoff.relative_resolution(at.x) / vectors.epsilon(at.x)
+    floor = ulps / 2 * roundoff.gradient_noise(frame.objective, at)
+    return jnp.where(jnp.isfinite(tol), tol, 0) + floor
+
+
+def meets_a_wall(frame: Frame, ahead: Array, behind: Array) -> Array:
+    """Whether opposite probes, with these `stiffening`s, show a wall within a few ulps of x.
+
+    The Hessian there says nothing of the way along the wall.
+    """
+    at, epsilon = frame.at, vectors.epsilon(ahead)
+    less, more = jnp.minimum(abs(ahead), abs(behind)), jnp.maximum(abs(ahead), abs(behind))
+    # The edge of a penalty such as max(0, x)² is as lopsided, but changes the cost by nothing.
+    harmless = epsilon**0.5 * abs(at.value) + epsilon * frame.start_scale / _MOST_RESPONSE
+    return (less > 0) & (more > _MOST_RESPONSE * less) & (more > harmless)
 
 
 def next_stride(frame: Frame, stride: Array, change: Change) -> Array:

@@ -10,13 +10,13 @@ from riemannjax.engine import roundoff
 from riemannjax.engine.stopping.units import Frame, Units, slope_noise
 from riemannjax.linalg import any_lane, fused_loop, vectors
 
-#: Up to this dimension a few passes over the whole space cost little, and are made.
-SMALL_DIMENSION = 32
+# Up to this dimension a few passes over the whole space cost little, and are made.
+_SMALL_DIMENSION = 64
 
 
 def thorough_products(dim: int) -> int:
     """How long the iteration looks for soft directions. The search for a saddle ends there."""
-    return 6 * dim + 10 if dim <= SMALL_DIMENSION else 40
+    return 6 * dim + 10 if dim <= _SMALL_DIMENSION else 40
 
 
 class Proposal(NamedTuple):
@@ -55,11 +55,14 @@ def propose(
 ) -> Proposal:
     """Minimize ⟨g, s⟩ + ⟨s, (H + shift)s⟩/2, with the shift in units.
 
-    A given preconditioner serves only without a shift.
+    A given preconditioner serves only without a shift, and where the space is not small.
     If it `searches`, a random vector stands for g, and it ends at the first negative curvature.
     """
     space, at, epsilon = frame.space, frame.at, vectors.epsilon(frame.at.x)
     thorough, limit = thorough_products(space.dim), min(20 * space.dim + 100, 20_000)
+
+    if space.dim <= _SMALL_DIMENSION:
+        precondition = None
 
     def in_units(v: Tangent) -> Tangent:
         return vectors.times(units.lengths, frame.slopes(v))
@@ -90,11 +93,9 @@ def propose(
         curvature = space.inner(direction, image) / square
         shifted = curvature + shift
         # Only the units say which curvature is small. A preconditioner may have any scale.
-        flat = jnp.abs(shifted) <= (
-            epsilon**2 if precondition is None else jnp.where(unshifted, 0, epsilon**2)
-        )
+        flat = (jnp.abs(shifted) <= epsilon**2) & (~unshifted | (precondition is None))
         length = weighted / square / jnp.where(flat, epsilon**2, shifted)
-        moves = (left > goal) & jnp.isfinite(length)
+        moves = (left > goal) & jnp.isfinite(length) & (weighted > 0)
         image = vectors.add_scaled(image, shift, lowered)
         gain = c.found.gain + jnp.where(moves, jnp.abs(length) * weighted / 2, 0)
         # What is left could gain its square over the least curvature that counts.

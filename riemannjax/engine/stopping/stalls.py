@@ -20,6 +20,8 @@ class Patience(NamedTuple):
     drowned: int
     #: All others, such as rejected trials.
     other: int
+    #: Without a `tol`, the default rule takes over after this many steps, records or none.
+    in_all: int | None = None
 
 
 def fresh_progress(iterate: Iterate) -> Progress:
@@ -41,11 +43,14 @@ def track_progress(state: State, step: Step, new: Iterate, patience: Patience) -
     drowned = roundoff.is_drowned(state.iterate, trial, state.start_scale)
     allowed = jnp.where(drowned, patience.drowned, patience.other)
     allowed = jnp.where(negligible, patience.negligible, allowed)
+    idleness = jnp.where(record, 0, old.idleness + 1.001 / allowed.astype(old.value.dtype))
+    if patience.in_all is not None and state.auto_tol is not None:
+        idleness = jnp.where((state.stats.steps + 1) % patience.in_all == 0, 1, idleness)
     updated = Progress(
         value=jnp.where(descended, new.value, old.value),
         least_grad_norm=jnp.where(descended | flattened, new.grad_norm, old.least_grad_norm),
         greatest_grad_norm=jnp.where(descended | steepened, new.grad_norm, old.greatest_grad_norm),
-        idleness=jnp.where(record, 0, old.idleness + 1.001 / allowed.astype(old.value.dtype)),
+        idleness=idleness,
         blocked=~record & (old.blocked | step.met_non_finite | ~trial.finite),
     )
     return vectors.select(step.kind == StepKind.RESTART, fresh_progress(new), updated)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Operator, Tangent
+from riemannjax.engine import roundoff
 from riemannjax.linalg import fused_loop, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, iterate_at
@@ -92,6 +93,8 @@ class Units(NamedTuple):
     spacings: Entries
     #: The Hessian times a vector that is random in these units.
     response: Tangent
+    #: Whether the products are mostly round-off.
+    is_noise: Array
 
     def of(self, sizes: Entries) -> Entries:
         """Lengths in the metric, in these units."""
@@ -112,17 +115,33 @@ class Units(NamedTuple):
 def no_units(frame: Frame) -> Units:
     """Zeros, in the shape of `Units`."""
     zeros = vectors.zeros_like(frame.blur)
-    return Units(zeros, zeros, vectors.zeros_like(frame.at.grad))
+    return Units(zeros, zeros, vectors.zeros_like(frame.at.grad), jnp.bool_(False))
+
+
+class _Survey(NamedTuple):
+    count: Array
+    lengths: Entries
+    spacings: Entries
+    #: The last response, and the sizes of the rows that it showed.
+    response: Tangent
+    sizes: Entries
+    #: Whether each entry has ever responded.
+    curves: Entries
+    is_noise: Array
 
 
 def find_units(
     frame: Frame, hessian: Operator | None, active: Array, shift: Array | None = None
 ) -> Units:
-    """The units of H + shift·I, from `rounds` products; or without H, as many gradients."""
-    at, epsilon = frame.at, vectors.epsilon(frame.at.x)
-    stride = _DIFFERENCE_STRIDE * jnp.sqrt(least_noise(at._replace(value=at.value_scale)) / 4)
-    stride /= max(frame.space.dim, 1) ** 0.5
+    """The units of H + shift·I, from `rounds` products; or without H, from as many gradients."""
+    at, space, epsilon = frame.at, frame.space, vectors.epsilon(frame.at.x)
+    ulp = least_noise(at._replace(value=at.value_scale)) / 4
+    stride = _DIFFERENCE_STRIDE * jnp.sqrt(ulp) / max(space.dim, 1) ** 0.5
     slopes, is_variable = _moduli(frame.slopes(at.grad)), _variables(frame)
+
+    # A projection leaves round-off, which is all the response of a cost that is constant.
+    faint = 16 * roundoff.gradient_noise(frame.objective, at)
+    typical = frame.objective.manifold.typical_distance(at.x)
 
     def spaced(length: Array, spacing: Array) -> Array:
         # Near x = 0 the cost may add x to larger numbers. Their size is unknown, so the lesser of 1
@@ -130,59 +149,58 @@ def find_units(
         hidden = epsilon ** (2 / 3) * jnp.minimum(jnp.sqrt(frame.start_scale) * length, 1)
         return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
 
-    def refine(carry: Any) -> Any:
-        count, (lengths, spacings, _), last_sizes, seen = carry
-        steps = vectors.times(is_variable, lengths)
-        if hessian is None:
-            steps = jax.tree.map(spaced, steps, spacings)
-        v = frame.vector(vectors.times(steps, frame.random(count)))
-        if hessian is None and frame.space.has_faces:
+    def refined(d: Array, size: Array, last_size: Array, slope: Array) -> Array:
+        # A size can be small by chance. It is believed only as far as the last one agrees.
+        curved = d * jnp.maximum(size, jnp.minimum(last_size, 1 / 4)) ** -0.5
+        # Without curvature, a slope must still stand clear of the noise.
+        straight = jnp.where(slope > 0, stride / slope, d)
+        return jnp.minimum(jnp.where(size > 0, curved, straight), vectors.tiny(d) ** -0.5)
+
+    def widened(spacing: Array, pull: Array, slope: Array) -> Array:
+        # A gradient that stays at 0 may have rounded the step away.
+        return jnp.where(pull + slope == 0, jnp.maximum(spacing, epsilon**0.5), spacing)
+
+    def refine(s: _Survey) -> _Survey:
+        steps = s.lengths if hessian else jax.tree.map(spaced, s.lengths, s.spacings)
+        v = frame.vector(vectors.times(steps, vectors.times(is_variable, frame.random(s.count))))
+        if hessian is None and space.has_faces:
             v = frame.kept_inside(v)
-            steps = frame.space.moduli(v)
-        response = frame.grad_change_over(v) if hessian is None else hessian(v)
+            steps = space.moduli(v)
+        response = hessian(v) if hessian else frame.grad_change_over(v)
         if shift is not None:
             response = vectors.add_scaled(response, shift, v)
         pulls = _moduli(frame.slopes(response))
-        finite = vectors.all_finite(pulls)
-
-        def refined(d: Array, step: Array, pull: Array, slope: Array, last: Array) -> Array:
-            # A size can be small by chance. It is believed only as far as the last one agrees.
-            size = jnp.maximum(_size(d, step, pull), jnp.minimum(last, 1 / 4))
-            # Without curvature, a slope must still stand clear of the noise.
-            level = jnp.where(slope > 0, stride / slope, d)
-            d = jnp.where(size > 0, jnp.where(pull > 0, d * size**-0.5, level), level)
-            return jnp.minimum(d, vectors.tiny(d) ** -0.5)
-
-        def widened(spacing: Array, pull: Array, slope: Array) -> Array:
-            # A gradient that stays at 0 may have rounded the step away.
-            return jnp.where(pull + slope == 0, jnp.maximum(spacing, epsilon**0.5), spacing)
-
-        sizes = jax.tree.map(_size, lengths, steps, pulls)
-        found = (
-            jax.tree.map(refined, lengths, steps, pulls, slopes, last_sizes),
-            jax.tree.map(widened, spacings, pulls, slopes),
-            sizes,
-            jax.tree.map(lambda s, pull: s | (pull > 0), seen, pulls),
+        sizes = jax.tree.map(_size, s.lengths, steps, pulls)
+        reach = vectors.max_abs(steps) / typical if hessian else 1
+        following = _Survey(
+            count=s.count + 1,
+            lengths=jax.tree.map(refined, s.lengths, sizes, s.sizes, slopes),
+            spacings=s.spacings if hessian else jax.tree.map(widened, s.spacings, pulls, slopes),
+            response=response,
+            sizes=sizes,
+            curves=jax.tree.map(lambda curves, pull: curves | (pull > 0), s.curves, pulls),
+            is_noise=s.is_noise & (vectors.max_abs(pulls) < faint * reach),
         )
         # A difference that is not finite has gone too far.
-        retreat = vectors.scale(epsilon**0.5, lengths), spacings, last_sizes, seen
-        lengths, spacings, sizes, seen = vectors.select(finite, found, retreat)
-        return count + 1, Units(lengths, spacings, response), sizes, seen
+        shorter = s._replace(count=s.count + 1, lengths=vectors.scale(epsilon**0.5, s.lengths))
+        return vectors.select(vectors.all_finite(pulls), following, shorter)
 
     # Rounding x then leaves an error of ∛ε in a difference, even far from the origin.
     spacings = vectors.scale(epsilon ** (-1 / 3) / ULPS, frame.blur)
     lengths = jax.tree.map(jnp.ones_like, spacings)
     if hessian is None:
         lengths = jax.tree.map(lambda h: jnp.where(h > 0, h, epsilon**0.5) / stride, spacings)
-    blank = no_units(frame)
-    unseen = jax.tree.map(lambda d: d < 0, lengths)
-    first = jnp.int32(0), blank._replace(lengths=lengths, spacings=spacings), blank.lengths, unseen
-    _, units, _, seen = fused_loop(lambda c: active & (c[0] < rounds(at)), refine, first)
+    zeros, origin = vectors.zeros_like(lengths), vectors.zeros_like(at.grad)
+    never = jax.tree.map(lambda zero: zero > 0, zeros)
+    first = _Survey(jnp.int32(0), lengths, spacings, origin, zeros, never, jnp.bool_(True))
+    found = fused_loop(lambda s: active & (s.count < rounds(at)), refine, first)
+
     matters = jax.tree.map(
-        lambda s, slope, free: (s | (slope > 0)) & free, seen, slopes, is_variable
+        lambda c, g, free: (c | (g > 0)) & free, found.curves, slopes, is_variable
     )
-    lengths = vectors.times(matters, units.lengths)
-    units = Units(lengths, jax.tree.map(spaced, lengths, units.spacings), units.response)
+    lengths = vectors.times(matters, found.lengths)
+    spacings = jax.tree.map(spaced, lengths, found.spacings)
+    units = Units(lengths, spacings, found.response, found.is_noise)
     return units if hessian else _evened(frame, units)
 
 
@@ -202,7 +220,7 @@ def scaling(frame: Frame, hessian: Operator, shift: Array, active: Array) -> tup
     def scaled(v: Tangent) -> Tangent:
         return vectors.select(active, units.scaled(frame, v), v)
 
-    return scaled, active * jnp.int32(rounds(frame.at))
+    return scaled, active.astype("int32") * rounds(frame.at)
 
 
 def _size(length: Array, step: Array, pull: Array) -> Array:
@@ -211,11 +229,10 @@ def _size(length: Array, step: Array, pull: Array) -> Array:
 
 def _variables(frame: Frame) -> Entries:
     """Which entries can move. One along the normal, as at a sphere's pole, has only round-off."""
-    patterns = jax.tree.map(lambda *two: jnp.stack(two), frame.random(101), frame.random(102))
-    shares = jax.vmap(lambda c: frame.space.moduli(frame.vector(c)))(patterns)
+    shares = (frame.space.moduli(frame.vector(frame.random(index))) for index in (101, 102))
     # The squares of the shares add up to the dimension, so the others still span the space.
     least = 0.01 / sum(leaf.size for leaf in jax.tree.leaves(frame.blur)) ** 0.5
-    return jax.tree.map(lambda two: jnp.maximum(two[0], two[1]) > least, shares)
+    return jax.tree.map(lambda a, b: jnp.maximum(a, b) > least, *shares)
 
 
 def differences(frame: Frame, units: Units) -> Operator:

@@ -1,6 +1,6 @@
-"""A guard for costs that vanish at x = 0, as x⁴ does. They have no round-off to stop at.
+"""Guards for costs that vanish at the answer, and so have no round-off of their own to stop at.
 
-To its derivatives, a cost that is least at 1e-40 looks the same from 1e-20, however much higher it
+One such as x⁴ would be followed until it underflows. But to its derivatives, a cost that is least at 1e-40 looks the same from 1e-20, however much higher it
 still is there. So the cost is evaluated with the tiny entries set to 0, and must be 0 there.
 """
 
@@ -28,3 +28,9 @@ def snapped(x: Point, size: Array | float) -> tuple[Point, Array]:
 def is_zero(value: Array) -> Array:
     """Whether the cost at the snapped point is 0, or undefined as on a manifold's boundary."""
     return ~(jnp.abs(value) > vectors.tiny(value) / vectors.epsilon(value))
+
+
+def is_exact_fit(value: Array, slope: Array, probe_rise: Array) -> Array:
+    """Whether moving x by a few ulps costs more than all that is left of the cost, and than its
+    slope in units promises. No Hessian is needed for that, as none can be had near a lower rank."""
+    return (jnp.abs(value) <= probe_rise) & (slope**2 / 2 <= probe_rise) & jnp.isfinite(probe_rise)

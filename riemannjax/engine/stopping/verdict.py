@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Operator, Point, Tangent
+from riemannjax.engine import roundoff
 from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import noise, vanishing
 from riemannjax.engine.stopping.line import Line, along_curvature
@@ -36,11 +37,15 @@ from riemannjax.engine.stopping.units import (
 from riemannjax.linalg import first_that_holds, fused_loop, vectors
 from riemannjax.objective import Iterate
 
-# In units of ε. A curvature below the first is round-off. The last is about the most that
-# round-off adds to a symmetry's; a greater shift would hide soft directions. Differences of
-# gradients err by more, and take ∛ε as the last.
-_LEAST_SHIFT, _GREATEST_SHIFT = 16, 1024
-# Each refuted search at least doubles the shift. A Hessian that is all round-off takes this many.
+# In units of ε: about the most curvature that round-off gives a symmetry. A greater shift would
+# hide soft directions. Differences of gradients err by more, and go up to ∛ε.
+_GREATEST_SHIFT = 1024
+# Where the Hessian is all round-off, as for a constant cost, this shift outweighs it.
+_SHIFT_OVER_NOISE = 8.0
+# A gradient is steep if its square in units is this many times the noise. From there, a step that
+# gains less than this share of its slope only creeps along a kink.
+_STEEP, _LEAST_SHARE = 16, 1e-4
+# Each refuted search at least doubles the shift, which outgrows a symmetry's curvature by then.
 _MOST_SEARCHES = 8
 
 
@@ -69,6 +74,11 @@ class Examination(NamedTuple):
     units: Units
     #: The length of a probe, in units.
     stride: Array
+    #: That of the last probe; and whether a pair of probes has met a wall.
+    stiffening: Array
+    is_walled: Array
+    #: The greatest rise in the cost over a probe.
+    probe_rise: Array
     noise: Array
     shift: Array
     #: The step under trial. It is 0 if nothing is promised.
@@ -109,6 +119,9 @@ class Rule(NamedTuple):
             vanishes=false,
             units=no_units(self.frame),
             stride=jnp.sqrt(least_noise(at)),
+            stiffening=zero,
+            is_walled=false,
+            probe_rise=zero,
             noise=least_noise(at) + self.hidden_noise,
             shift=zero,
             step=vectors.zeros_like(at.grad),
@@ -142,7 +155,12 @@ class Rule(NamedTuple):
     def _with_units(self, e: Examination) -> Examination:
         due = (e.stage == Stage.PROBE) & (e.round == 0)
         units = vectors.select(due, find_units(self.frame, self.hessian, due), e.units)
-        return e._replace(units=units, products=e.products + due * jnp.int32(rounds(self.frame.at)))
+        shift = jnp.where(due & units.is_noise, _SHIFT_OVER_NOISE, e.shift)
+        return e._replace(
+            units=units,
+            shift=shift,
+            products=e.products + due.astype("int32") * rounds(self.frame.at),
+        )
 
     def _with_step(self, e: Examination) -> Examination:
         """With a new step to try, if one is due."""
@@ -166,6 +184,9 @@ class Rule(NamedTuple):
         length = vectors.norm(units.of(frame.space.moduli(found.step)))
         drifts = promises & ~searches & (2 * found.gain < slope_noise(frame.at) * length)
         promises &= ~drifts
+        # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
+        most = 2 * roundoff.relative_resolution(e.noise) * jnp.maximum(e.noise, found.gain)
+        hides = ((e.shift * length) ** 2 > most) & ~units.is_noise
         way = found.step, Line.start(-2 * found.gain, zero)
         if self.searches:
             second = found.curvature * found.square
@@ -178,7 +199,7 @@ class Rule(NamedTuple):
         new = e._replace(
             step=step,
             line=line,
-            settled=found.settled & ~drifts,
+            settled=found.settled & ~drifts & ~hides,
             within_ulps=within_ulps,
             shift=shift,
         )
@@ -198,7 +219,9 @@ class Rule(NamedTuple):
             noise.gauge_sizes(frame, self.least_size),
             noise.probe_sizes(frame, e.units, e.stride),
         )
-        probe = frame.kept_inside(frame.vector(vectors.times(sizes, frame.random(20 + e.round))))
+        # The second probe is the opposite of the first.
+        pattern = vectors.scale(jnp.where(e.round == 1, -1, 1), frame.random(20 + e.round // 2))
+        probe = frame.kept_inside(frame.vector(vectors.times(sizes, pattern)))
         step = vectors.select(e.stage < Stage.NEWTON, probe, vectors.scale(e.line.length, e.step))
         end = frame.objective.manifold.retract(x, step)
         return vectors.select(e.stage == Stage.SNAP, vanishing.snapped(x, self.least_size)[0], end)
@@ -214,56 +237,61 @@ class Rule(NamedTuple):
         return e._replace(tol=tol, stage=first_that_holds(stages, Stage.PROBE))
 
     def _after_probe(self, e: Examination, change: Change) -> Examination:
-        last = e.round + 1 == noise.PROBES
+        frame, last = self.frame, e.round + 1 == noise.PROBES
+        walled = (e.round == 1) & noise.meets_a_wall(frame, e.stiffening, change.stiffening)
         return e._replace(
-            noise=jnp.maximum(e.noise, noise.probed_noise(self.frame, e.units, e.stride, change)),
-            stride=noise.next_stride(self.frame, e.stride, change),
+            noise=jnp.maximum(e.noise, noise.probed_noise(frame, e.units, e.stride, change)),
+            stride=noise.next_stride(frame, e.stride, change),
+            stiffening=change.stiffening,
+            is_walled=e.is_walled | walled,
+            probe_rise=jnp.maximum(e.probe_rise, change.rise),
             stage=jnp.where(last, Stage.NEWTON, e.stage),
             round=jnp.where(last, 0, e.round + 1),
         )
 
     def _after_trial(self, e: Examination, change: Change) -> Examination:
-        frame, epsilon, searches = self.frame, vectors.epsilon(e.noise), e.stage == Stage.SEARCH
-        line, ended = e.line.after(change, e.noise)
-        ended |= e.line.slope + e.line.bend == 0
-        gains = (e.line.slope + e.line.bend < 0) & line.gains(e.noise)
-        # A promise is round-off too if the cost stays level along the whole step.
-        is_empty = (e.line.slope + e.line.bend == 0) | (
-            ~searches & ((line.spread <= 2 * e.noise) | line.is_level | e.within_ulps)
-        )
-        clears = jnp.where(
-            searches, is_empty | (e.round + 1 == _MOST_SEARCHES), is_empty & e.settled
-        )
+        epsilon, searches = vectors.epsilon(e.noise), e.stage == Stage.SEARCH
+        slope = vectors.norm(vectors.times(e.units.lengths, self.frame.slopes(self.frame.at.grad)))
+        creeps = jnp.where(slope**2 > _STEEP * e.noise, -_LEAST_SHARE * e.line.slope, 0)
+        least = jnp.maximum(e.noise, creeps)
+        line, ended = e.line.after(change, e.noise, least)
+        # A promise that the cost cannot show, or that rounding x outweighs, is round-off itself.
+        empty, hollow = line.promise(1.0) == 0, line.is_level | line.is_unresolved | e.within_ulps
+        clears = (empty | hollow) & e.settled
+        clears = jnp.where(searches, empty | (e.round + 1 == _MOST_SEARCHES), clears)
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
+        passes = clears & (searches | e.units.is_noise | (not self.searches))
+        passes |= fails & vanishing.is_exact_fit(self.frame.at.value, slope, e.probe_rise)
+        steep = fails & (slope**2 > _STEEP * e.noise)
+        finding = self._finding(e, line, line.gains(least), passes, fails, steep)
 
-        # Over a short step a slope turns around only at a kink. One that holds misleads.
-        slope_share = -change.by_slopes / e.line.promise(e.line.length)
-        # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
-        lost = ~(
-            vectors.max_abs(frame.blur)
-            <= frame.objective.manifold.typical_distance(frame.at.x) / 25
-        )
-        findings = {
-            Finding.SADDLE: gains & searches,
-            Finding.GAIN: gains,
-            Finding.NO_MINIMUM: lost,
-            Finding.PASSED: clears & (searches | (not self.searches)),
-            Finding.KINK: fails
-            & (e.line.length < 1)
-            & (slope_share < 1 / 4)
-            & (frame.at.grad_norm > 0),
-            Finding.SLOPE: fails & ~is_empty & (frame.at.grad_norm > 16 * e.tol),
-            Finding.PRECISION: fails,
-        }
-        finding = first_that_holds(findings, Finding.UNKNOWN)
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
         stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
         following = e._replace(
             stage=first_that_holds(stages, e.stage),
             round=jnp.where(clears, 0, e.round + 1),
             finding=finding,
-            shift=jnp.where(searches, e.shift, jnp.where(clears, _LEAST_SHIFT * epsilon, raised)),
+            shift=jnp.where(searches, e.shift, jnp.where(clears, epsilon, raised)),
             line=line._replace(trials=jnp.int32(0)),
         )
         return vectors.select(ended, following, e._replace(line=line))
+
+    def _finding(
+        self, e: Examination, line: Line, gains: Array, passes: Array, fails: Array, steep: Array
+    ) -> Array:
+        """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
+        frame, at = self.frame, self.frame.at
+        # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
+        reach = frame.objective.manifold.typical_distance(at.x)
+        findings = {
+            Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
+            Finding.GAIN: gains,
+            Finding.NO_MINIMUM: ~(vectors.max_abs(frame.blur) <= reach / 25),
+            # Within a small part of Newton's step, the slope turns around only at a kink.
+            Finding.KINK: e.is_walled | (steep & ~passes & (line.high <= 1 / 64)),
+            Finding.PASSED: passes,
+            Finding.SLOPE: steep,
+            Finding.PRECISION: fails,
+        }
+        return first_that_holds(findings, Finding.UNKNOWN)

@@ -9,7 +9,6 @@ from jax import Array
 from riemannjax._base import Frozen, Operator, Real, Tangent, static, validate
 from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
 from riemannjax.engine.state import evaluations, work_of_products
-from riemannjax.engine.stopping.proposals import SMALL_DIMENSION
 from riemannjax.engine.stopping.units import Frame, scaling
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
@@ -108,7 +107,7 @@ def residual_tolerance(objective: Objective, state: State) -> ResidualTolerance:
     miss = 3 * state.memory.nonlinearity * unit
     # A loose residual can leave out every soft direction, and the steps then zigzag in a valley.
     # With few variables, reaching those directions costs next to nothing.
-    loosest = 1e-3 if objective.manifold.dim <= SMALL_DIMENSION else 0.3
+    loosest = 1e-3 if objective.manifold.dim <= 32 else 0.3
     return ResidualTolerance(miss, least, loosest)
 
 

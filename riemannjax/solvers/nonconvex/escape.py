@@ -82,7 +82,7 @@ def _escape(
     )
     way = along_curvature(frame, units, scaled(found.probed), found.curvature, least_noise(old))
     trial, fell, trials = _followed(frame, *way, found.negative)
-    work = evaluations(state.running * jnp.int32(rounds(old)) + found.evaluations + trials)
+    work = evaluations(jnp.where(state.running, rounds(old), 0) + found.evaluations + trials)
     undefined = ~jnp.isfinite(found.smoothness)
     failed = undefined | found.negative
     kind = first_that_holds({StepKind.PERTURBATION: fell, StepKind.REJECTED: failed}, StepKind.NONE)
@@ -94,14 +94,14 @@ def _followed(
     frame: Frame, step: Tangent, line: Line, active: Array
 ) -> tuple[Iterate, Array, Array]:
     """The last trial along a step, whether it gains, and the number of trials."""
-    objective, at = frame.objective, frame.at
+    objective, at, least = frame.objective, frame.at, least_noise(frame.at)
 
     def try_length(carry: Any) -> Any:
         line = carry[1]
         trial = objective.evaluate(
             objective.manifold.retract(at.x, vectors.scale(line.length, step))
         )
-        return trial, *line.after(noise.change_at(frame, trial), least_noise(at))
+        return trial, *line.after(noise.change_at(frame, trial), least, least)
 
     trial, line, _ = lax.while_loop(lambda c: ~c[2], try_length, (at, line, ~active))
-    return trial, line.gains(least_noise(at)), line.trials
+    return trial, line.gains(least), line.trials

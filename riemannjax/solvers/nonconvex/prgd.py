@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real
-from riemannjax.engine import State, Step
+from riemannjax.engine import Patience, State, Step
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.descent.gradient_descent import searched_gradient_step
 from riemannjax.solvers.nonconvex import escape
@@ -39,6 +39,8 @@ class PRGD(Perturbed, Published, printed=PrintedPRGD):
     """
 
     default_max_steps: ClassVar[int] = 100_000
+    # Between variables of unlike units, gradient steps gain too little to finish an escape.
+    _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400, in_all=10_000)
 
     @classmethod
     def from_theory(

@@ -1,14 +1,14 @@
 """Algorithm 1 of Criscitiello and Boumal, "Efficiently escaping saddle points on manifolds"."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax import theory
 from riemannjax._base import Real, Tangent
-from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
+from riemannjax.engine import Patience, State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.linalg import Space, first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective
@@ -32,6 +32,8 @@ class PrintedPRGD(WithPerturbations):
             gap_is_large = tol * (tol / rho) ** 0.5 <= 3 * self.cost_gap
             assumptions["ε^(3/2) <= 3√ρ·(f(x₀) − f*) (Theorem 3.4)"] = gap_is_large
         return assumptions
+
+    _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400)
 
     def init_memory(self, objective: Objective, start: Iterate) -> Array:
         """How often a step met a non-finite cost. Each time ℓ doubles."""

@@ -181,6 +181,13 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
     def advance(self, objective: Objective, state: State) -> Step:
         descend = functools.partial(super().advance, objective)
         relative_tol = 1e-3 if vectors.is_single(state.x) else 1e-5
-        return escape.descend_or_escape(
+        step = escape.descend_or_escape(
             self, objective, state, descend, relative_curvature_tol=relative_tol, accelerated=True
         )
+        # Far from the origin, the way out of a saddle is a better guide to lengths than ‖x‖.
+        way = objective.manifold.project(state.x, vectors.subtract(step.trial.x, state.x))
+        length = jnp.where(
+            step.kind == StepKind.PERTURBATION, objective.manifold.norm(state.x, way), jnp.inf
+        )
+        radius = jnp.minimum(step.memory.radius, 4 * length)
+        return step._replace(memory=step.memory._replace(radius=radius))

@@ -85,8 +85,9 @@ def test_flat_directions_are_cheap_to_verify_and_hide_no_saddle(method, dtype):
 
     # A Chebyshev polynomial on [1/2, 1] gains a factor of 5.8 a degree. It must make up for √40,
     # the probability 1e-6, and a root at 0 that costs 4e5: 17 degrees. Round-off may double that.
+    # Finding the units takes 9 more.
     flat = first_steps(0)
-    assert flat.converged.all() and flat.stats.grad_evals.max() <= 35
+    assert flat.converged.all() and flat.stats.grad_evals.max() <= 35 + 9
     default_tol = 1e-3 if method is rj.PRGD else by_precision(dtype, 1e-3, 1e-5)
     narrow = first_steps(-1.1 * default_tol)
     assert not narrow.converged.any() and np.all(narrow.value < 0)
