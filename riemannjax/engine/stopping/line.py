@@ -71,7 +71,7 @@ class Line(NamedTuple):
         narrow = line.high <= jnp.where(bends & ~gains, _FINE_FACTOR, 1.5 * _FACTOR) * line.low
         spent = jnp.where(line.low > 0, narrow, gains | (too_little & ~bends))
         spent |= (bends & line.is_level & (line.low == 0)) | (line.trials % _MOST_TRIALS == 0)
-        spent |= self.promise(1.0) == 0
+        spent |= ~(self.promise(1.0) > 0)
         turns = spent & bends & ~gains & (self.length > 0)
         returns = spent & gains & (line.best != self.length) & ~self.is_last
         other_side = Line.start(self.slope, self.bend)._replace(length=-jnp.ones_like(length))

@@ -67,16 +67,21 @@ def gauged_tolerance(frame: Frame, change: Change) -> Array:
     return jnp.where(jnp.isfinite(tol), tol, 0) + floor
 
 
-def meets_a_wall(frame: Frame, ahead: Array, behind: Array) -> Array:
-    """Whether opposite probes, with these `stiffening`s, show a wall within a few ulps of x.
+def meets_a_wall(
+    frame: Frame, rises: tuple[Array, Array], stiffenings: tuple[Array, Array]
+) -> Array:
+    """Whether two opposite probes show a wall within a few ulps of x.
 
     The Hessian there says nothing of the way along the wall.
     """
-    at, epsilon = frame.at, vectors.epsilon(ahead)
-    less, more = jnp.minimum(abs(ahead), abs(behind)), jnp.maximum(abs(ahead), abs(behind))
+
+    def lopsided(ahead: Array, behind: Array) -> Array:
+        return jnp.maximum(ahead, behind) > _MOST_RESPONSE * abs(jnp.minimum(ahead, behind))
+
     # The edge of a penalty such as max(0, x)² is as lopsided, but changes the cost by nothing.
-    harmless = epsilon**0.5 * abs(at.value) + epsilon * frame.start_scale / _MOST_RESPONSE
-    return (less > 0) & (more > _MOST_RESPONSE * less) & (more > harmless)
+    epsilon = vectors.epsilon(frame.at.x)
+    harmless = epsilon**0.5 * abs(frame.at.value) + epsilon * frame.start_scale / _MOST_RESPONSE
+    return lopsided(*rises) & lopsided(*stiffenings) & (jnp.maximum(*stiffenings) > harmless)
 
 
 def next_stride(frame: Frame, stride: Array, change: Change) -> Array:
@@ -107,6 +112,9 @@ def probed_noise(frame: Frame, units: Units, stride: Array, change: Change) -> A
     """
     epsilon = vectors.epsilon(frame.at.x)
     unexplained = jnp.abs(change.rise - change.by_slopes) - 8 * epsilon * jnp.abs(change.by_slopes)
+    if frame.space.has_faces:
+        # Next to a face a probe changes the metric itself, and with it the gradient.
+        unexplained -= jnp.abs(change.stiffening)
     length = vectors.norm(units.of(probe_sizes(frame, units, stride)))
     response = vectors.norm(vectors.times(units.lengths, frame.slopes(change.grad)))
     # Cancellation may cost half the digits, or all of them where the fit is exact.

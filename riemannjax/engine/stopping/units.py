@@ -167,11 +167,12 @@ def find_units(
             v = frame.kept_inside(v)
             steps = space.moduli(v)
         response = hessian(v) if hessian else frame.grad_change_over(v)
+        reach = vectors.max_abs(steps) / typical if hessian else 1
+        is_noise = s.is_noise & (vectors.max_abs(frame.slopes(response)) < faint * reach)
         if shift is not None:
             response = vectors.add_scaled(response, shift, v)
         pulls = _moduli(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
-        reach = vectors.max_abs(steps) / typical if hessian else 1
         following = _Survey(
             count=s.count + 1,
             lengths=jax.tree.map(refined, s.lengths, sizes, s.sizes, slopes),
@@ -179,7 +180,7 @@ def find_units(
             response=response,
             sizes=sizes,
             curves=jax.tree.map(lambda curves, pull: curves | (pull > 0), s.curves, pulls),
-            is_noise=s.is_noise & (vectors.max_abs(pulls) < faint * reach),
+            is_noise=is_noise,
         )
         # A difference that is not finite has gone too far.
         shorter = s._replace(count=s.count + 1, lengths=vectors.scale(epsilon**0.5, s.lengths))
@@ -216,6 +217,8 @@ def _evened(frame: Frame, units: Units) -> Units:
 def scaling(frame: Frame, hessian: Operator, shift: Array, active: Array) -> tuple[Operator, Array]:
     """`Units.scaled` for H + shift·I, or the identity unless active; and the products taken."""
     units = find_units(frame, hessian, active, shift)
+    # A Hessian that is all round-off is scaled to 0.
+    units = units._replace(lengths=vectors.scale(~units.is_noise, units.lengths))
 
     def scaled(v: Tangent) -> Tangent:
         return vectors.select(active, units.scaled(frame, v), v)

@@ -23,7 +23,7 @@ from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import noise, vanishing
 from riemannjax.engine.stopping.line import Line, along_curvature
 from riemannjax.engine.stopping.noise import Change
-from riemannjax.engine.stopping.proposals import propose
+from riemannjax.engine.stopping.proposals import Proposal, propose
 from riemannjax.engine.stopping.units import (
     Frame,
     Units,
@@ -40,11 +40,14 @@ from riemannjax.objective import Iterate
 # In units of ε: about the most curvature that round-off gives a symmetry. A greater shift would
 # hide soft directions. Differences of gradients err by more, and go up to ∛ε.
 _GREATEST_SHIFT = 1024
-# Where the Hessian is all round-off, as for a constant cost, this shift outweighs it.
-_SHIFT_OVER_NOISE = 8.0
+# Where the Hessian is all round-off, as for a constant cost, a shift of this size outweighs it. The
+# probes then go too far to measure the noise, which is taken as that many times its least.
+_OVER_NOISE = 8.0
 # A gradient is steep if its square in units is this many times the noise. From there, a step that
 # gains less than this share of its slope only creeps along a kink.
 _STEEP, _LEAST_SHARE = 16, 1e-4
+# A gain that was not promised must be this far beyond the noise, lest chance feign it.
+_SURPRISE = 8
 # Each refuted search at least doubles the shift, which outgrows a symmetry's curvature by then.
 _MOST_SEARCHES = 8
 
@@ -84,9 +87,12 @@ class Examination(NamedTuple):
     #: The step under trial. It is 0 if nothing is promised.
     step: Tangent
     line: Line
-    #: Whether Newton's step was solved; and whether rounding x costs more than it promises.
+    #: The least promise along it that is worth a trial. Half of that is a gain.
+    least: Array
+    #: Whether Newton's step was solved.
     settled: Array
-    within_ulps: Array
+    #: Whether the step promises no more than the noise, or than rounding x costs.
+    is_hollow: Array
     evaluations: Array
     products: Array
 
@@ -127,7 +133,8 @@ class Rule(NamedTuple):
             step=vectors.zeros_like(at.grad),
             line=Line.start(zero, zero),
             settled=false,
-            within_ulps=false,
+            is_hollow=false,
+            least=zero,
             evaluations=count,
             products=count,
         )
@@ -155,10 +162,11 @@ class Rule(NamedTuple):
     def _with_units(self, e: Examination) -> Examination:
         due = (e.stage == Stage.PROBE) & (e.round == 0)
         units = vectors.select(due, find_units(self.frame, self.hessian, due), e.units)
-        shift = jnp.where(due & units.is_noise, _SHIFT_OVER_NOISE, e.shift)
+        factor = jnp.where(due & units.is_noise, _OVER_NOISE, jnp.zeros_like(e.shift))
         return e._replace(
             units=units,
-            shift=shift,
+            shift=e.shift + factor,
+            noise=e.noise * (1 + factor),
             products=e.products + due.astype("int32") * rounds(self.frame.at),
         )
 
@@ -167,43 +175,42 @@ class Rule(NamedTuple):
         frame, units, searches = self.frame, e.units, (e.stage == Stage.SEARCH) & self.searches
         due = ((e.stage == Stage.NEWTON) | searches) & (e.line.trials == 0)
         hessian = self.hessian or differences(frame, units)
-        found = propose(
-            frame,
-            units,
-            hessian,
-            self.preconditioner,
-            searches=searches,
-            shift=e.shift,
-            noise=e.noise,
-            active=due,
-        )
-        zero = jnp.zeros_like(e.noise)
-        promises, shift = found.gain > self._allowed(e, found.step), e.shift
-        within_ulps = found.gain <= noise.rounding_cost(frame, units, found.step)
+        options = {"searches": searches, "shift": e.shift, "noise": e.noise, "active": due}
+        found = propose(frame, units, hessian, self.preconditioner, **options)
+        new = self._newton_step(e, found)
+        if self.searches:
+            new = vectors.select(searches, self._way_down(e, found), new)
+        return vectors.select(due, new, e)._replace(products=e.products + found.products)
+
+    def _newton_step(self, e: Examination, found: Proposal) -> Examination:
+        frame, allowed = self.frame, self._allowed(e, found.step)
+        promises = found.gain > allowed
+        length = vectors.norm(e.units.of(frame.space.moduli(found.step)))
         # A step that owes its length to round-off in the gradient would drift along a symmetry.
-        length = vectors.norm(units.of(frame.space.moduli(found.step)))
-        drifts = promises & ~searches & (2 * found.gain < slope_noise(frame.at) * length)
-        promises &= ~drifts
+        drifts = 2 * found.gain < slope_noise(frame.at) * length
         # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
         most = 2 * roundoff.relative_resolution(e.noise) * jnp.maximum(e.noise, found.gain)
-        hides = ((e.shift * length) ** 2 > most) & ~units.is_noise
-        way = found.step, Line.start(-2 * found.gain, zero)
-        if self.searches:
-            second = found.curvature * found.square
-            down = along_curvature(frame, units, found.direction, second, e.noise)
-            turn = found.curvature < -e.shift, down, -2 * found.curvature
-            promises, way, shift = vectors.select(searches, turn, (promises, way, shift))
-        step, line = vectors.select(
-            promises, way, (vectors.zeros_like(e.step), Line.start(zero, zero))
+        hides = ((e.shift * length) ** 2 > most) & ~e.units.is_noise
+        creeps = jnp.where(self._slope(e) ** 2 > _STEEP * e.noise, _LEAST_SHARE * 2 * found.gain, 0)
+        # Without a promise the step is still tried, for on a plateau it leads further than foreseen.
+        way = found.step, Line.start(-2 * found.gain, jnp.zeros_like(allowed))
+        return _trying(e, way, ~drifts & jnp.isfinite(allowed))._replace(
+            least=jnp.where(promises, jnp.maximum(e.noise, creeps), _SURPRISE * allowed),
+            settled=found.settled & ~(promises & drifts) & ~hides,
+            is_hollow=~promises | (found.gain <= noise.rounding_cost(frame, e.units, found.step)),
         )
-        new = e._replace(
-            step=step,
-            line=line,
-            settled=found.settled & ~drifts & ~hides,
-            within_ulps=within_ulps,
-            shift=shift,
+
+    def _way_down(self, e: Examination, found: Proposal) -> Examination:
+        second, bends = found.curvature * found.square, found.curvature < -e.shift
+        way = along_curvature(self.frame, e.units, found.direction, second, e.noise)
+        # If the cost refutes this curvature, the next search looks for twice as much.
+        return _trying(e, way, bends)._replace(
+            least=e.noise, shift=-2 * found.curvature, is_hollow=~bends
         )
-        return vectors.select(due, new, e)._replace(products=e.products + found.products)
+
+    def _slope(self, e: Examination) -> Array:
+        """The length of the gradient, in units."""
+        return vectors.norm(vectors.times(e.units.lengths, self.frame.slopes(self.frame.at.grad)))
 
     def _allowed(self, e: Examination, step: Tangent) -> Array:
         """The gain that does not matter, for this Newton step."""
@@ -238,7 +245,10 @@ class Rule(NamedTuple):
 
     def _after_probe(self, e: Examination, change: Change) -> Examination:
         frame, last = self.frame, e.round + 1 == noise.PROBES
-        walled = (e.round == 1) & noise.meets_a_wall(frame, e.stiffening, change.stiffening)
+        opposed = (e.round == 1) & (e.stride < 2 * jnp.sqrt(least_noise(frame.at)))
+        walled = opposed & noise.meets_a_wall(
+            frame, (e.probe_rise, change.rise), (e.stiffening, change.stiffening)
+        )
         return e._replace(
             noise=jnp.maximum(e.noise, noise.probed_noise(frame, e.units, e.stride, change)),
             stride=noise.next_stride(frame, e.stride, change),
@@ -251,20 +261,16 @@ class Rule(NamedTuple):
 
     def _after_trial(self, e: Examination, change: Change) -> Examination:
         epsilon, searches = vectors.epsilon(e.noise), e.stage == Stage.SEARCH
-        slope = vectors.norm(vectors.times(e.units.lengths, self.frame.slopes(self.frame.at.grad)))
-        creeps = jnp.where(slope**2 > _STEEP * e.noise, -_LEAST_SHARE * e.line.slope, 0)
-        least = jnp.maximum(e.noise, creeps)
-        line, ended = e.line.after(change, e.noise, least)
-        # A promise that the cost cannot show, or that rounding x outweighs, is round-off itself.
-        empty, hollow = line.promise(1.0) == 0, line.is_level | line.is_unresolved | e.within_ulps
-        clears = (empty | hollow) & e.settled
-        clears = jnp.where(searches, empty | (e.round + 1 == _MOST_SEARCHES), clears)
+        line, ended = e.line.after(change, e.noise, e.least)
+        # A promise that the cost cannot show is round-off too.
+        clears = (e.is_hollow | line.is_level | line.is_unresolved) & e.settled
+        clears = jnp.where(searches, e.is_hollow | (e.round + 1 == _MOST_SEARCHES), clears)
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
         passes = clears & (searches | e.units.is_noise | (not self.searches))
+        slope = self._slope(e)
         passes |= fails & vanishing.is_exact_fit(self.frame.at.value, slope, e.probe_rise)
-        steep = fails & (slope**2 > _STEEP * e.noise)
-        finding = self._finding(e, line, line.gains(least), passes, fails, steep)
+        finding = self._finding(e, line, passes, fails, fails & (slope**2 > _STEEP * e.noise))
 
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
         stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
@@ -278,10 +284,10 @@ class Rule(NamedTuple):
         return vectors.select(ended, following, e._replace(line=line))
 
     def _finding(
-        self, e: Examination, line: Line, gains: Array, passes: Array, fails: Array, steep: Array
+        self, e: Examination, line: Line, passes: Array, fails: Array, steep: Array
     ) -> Array:
         """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
-        frame, at = self.frame, self.frame.at
+        frame, at, gains = self.frame, self.frame.at, line.gains(e.least)
         # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
         reach = frame.objective.manifold.typical_distance(at.x)
         findings = {
@@ -295,3 +301,9 @@ class Rule(NamedTuple):
             Finding.PRECISION: fails,
         }
         return first_that_holds(findings, Finding.UNKNOWN)
+
+
+def _trying(e: Examination, way: tuple[Tangent, Line], wanted: Array) -> Examination:
+    zero = jnp.zeros_like(e.noise)
+    step, line = vectors.select(wanted, way, (vectors.zeros_like(e.step), Line.start(zero, zero)))
+    return e._replace(step=step, line=line)
