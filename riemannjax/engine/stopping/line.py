@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Tangent
-from riemannjax.engine.stopping.noise import Change, rounding_cost
-from riemannjax.engine.stopping.units import Frame, Units
+from riemannjax.engine.stopping.noise import Change
 from riemannjax.linalg import vectors
 
 # The least factor between two lengths. A trial need only show a gain: the solver does the rest.
@@ -97,14 +95,12 @@ class Line(NamedTuple):
 
 
 def along_curvature(
-    frame: Frame, units: Units, direction: Tangent, second: Array, noise: Array
-) -> tuple[Tangent, Line]:
-    """The first step along a direction whose second derivative is negative, and its search.
+    second: Array, slope: Array, noise: Array, rounding: Array
+) -> tuple[Array, Line]:
+    """The factor that makes a first step of a vector with these derivatives, and the search.
 
-    The step is the shortest that clears both the cost's round-off and the rounding of x.
+    The step is the shortest that clears both the cost's noise and what rounding x costs.
     """
-    aim = _FIRST_GAIN * noise + rounding_cost(frame, units, direction)
+    aim = _FIRST_GAIN * noise + rounding
     factor = jnp.sqrt(2 * aim) / jnp.sqrt(-second)
-    uphill = frame.space.inner(frame.at.grad, direction) > 0
-    step = vectors.scale(jnp.where(uphill, -factor, factor), direction)
-    return step, Line.start(jnp.zeros_like(aim), -aim)
+    return jnp.where(slope > 0, -factor, factor), Line.start(jnp.zeros_like(aim), -aim)

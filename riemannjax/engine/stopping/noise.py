@@ -8,7 +8,7 @@ from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units
+from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units, length_of
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate
 
@@ -43,9 +43,10 @@ def change_at(frame: Frame, trial: Iterate) -> Change:
     return Change(rise, slope + stiffening / 2, grad, stiffening, vectors.max_abs(shift) != 0)
 
 
-def rounding_cost(frame: Frame, units: Units, step: Tangent) -> Array:
-    """What it costs to be off by a few ulps in the entries that a step moves."""
-    return units.stride(frame, step, frame.blur)[1] ** 2 / 2
+def extent(frame: Frame, units: Units, step: Tangent) -> tuple[Array, Array]:
+    """A step's length in units, and what it costs to be off by a few ulps in what it moves."""
+    length, blurred = units.stride(frame, step, frame.blur)
+    return length, blurred**2 / 2
 
 
 def gauge_sizes(frame: Frame, least_size: Array) -> Entries:
@@ -115,8 +116,8 @@ def probed_noise(frame: Frame, units: Units, stride: Array, change: Change) -> A
     if frame.space.has_faces:
         # Next to a face a probe changes the metric itself, and with it the gradient.
         unexplained -= jnp.abs(change.stiffening)
-    length = vectors.norm(units.of(probe_sizes(frame, units, stride)))
-    response = vectors.norm(vectors.times(units.lengths, frame.slopes(change.grad)))
+    length = length_of(units.of(probe_sizes(frame, units, stride)))
+    response = length_of(vectors.times(units.lengths, frame.slopes(change.grad)))
     # Cancellation may cost half the digits, or all of them where the fit is exact.
     plausible = unexplained <= epsilon**0.5 * frame.at.value_scale + _MOST_RESPONSE * length**2
     return jnp.where(plausible & (response <= _MOST_RESPONSE * length), MARGIN * unexplained, 0)

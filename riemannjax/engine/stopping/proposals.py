@@ -7,11 +7,13 @@ from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.units import Frame, Units, slope_noise
+from riemannjax.engine.stopping.units import Frame, Units, length_of, slope_noise
 from riemannjax.linalg import any_lane, fused_loop, vectors
 
 # Up to this dimension a few passes over the whole space cost little, and are made.
 _SMALL_DIMENSION = 64
+# A negative curvature of this size, in units, is no symmetry's.
+_PLAIN_CURVATURE = 1 / 64
 
 
 def thorough_products(dim: int) -> int:
@@ -26,6 +28,8 @@ class Proposal(NamedTuple):
     gain: Array
     #: Whether what is left of the gradient is too small to matter.
     settled: Array
+    #: Whether a direction plainly curved down.
+    is_concave: Array
     #: The last direction, with its squared length in units and its curvature per that.
     direction: Tangent
     square: Array
@@ -69,12 +73,13 @@ def propose(
 
     # With a right side of length 1, float32 squares stay in range.
     right = vectors.select(searches, units.response, at.grad)
-    size = vectors.norm(in_units(right))
+    size = length_of(in_units(right))
     inverse = vectors.reciprocal(size)
     allowed = noise * inverse * inverse
     # A residual below the gradient's own round-off points along symmetries, and nowhere useful.
     roundoff_square = (slope_noise(at) * inverse / 2) ** 2 + epsilon**2 * allowed
     unshifted = shift == 0
+    in_own_units = ~unshifted | (precondition is None)
     goal = jnp.where(searches, epsilon**3, jnp.maximum(roundoff_square, epsilon**4))
 
     def iterate(c: _Carry) -> _Carry:
@@ -89,11 +94,11 @@ def propose(
         direction = vectors.subtract(vectors.scale(momentum, c.found.direction), smoothed)
         lowered = vectors.subtract(vectors.scale(momentum, c.lowered), c.residual)
         square = weighted + momentum**2 * c.found.square
-        image = hessian(direction)
+        image = vectors.scale(~units.is_noise, hessian(direction))
         curvature = space.inner(direction, image) / square
         shifted = curvature + shift
         # Only the units say which curvature is small. A preconditioner may have any scale.
-        flat = (jnp.abs(shifted) <= epsilon**2) & (~unshifted | (precondition is None))
+        flat = (jnp.abs(shifted) <= epsilon**2) & in_own_units
         length = weighted / square / jnp.where(flat, epsilon**2, shifted)
         moves = (left > goal) & jnp.isfinite(length) & (weighted > 0)
         image = vectors.add_scaled(image, shift, lowered)
@@ -106,6 +111,7 @@ def propose(
             ),
             gain=gain,
             settled=c.found.settled | (left <= jnp.maximum(enough, goal)) | (moves & flat),
+            is_concave=c.found.is_concave | (in_own_units & (curvature < -_PLAIN_CURVATURE)),
             direction=direction,
             square=square,
             curvature=curvature,
@@ -117,7 +123,9 @@ def propose(
         return _Carry(found, residual, lowered, weighted, done)
 
     origin, zero = vectors.zeros_like(at.grad), jnp.zeros_like(size)
-    nothing = Proposal(origin, zero, at.grad_norm == 0, origin, zero, zero, jnp.int32(0))
+    nothing = Proposal(
+        origin, zero, jnp.bool_(False), jnp.bool_(False), origin, zero, zero, jnp.int32(0)
+    )
     first = _Carry(nothing, vectors.scale(inverse, right), origin, zero, ~(active & (size > 0)))
     found = fused_loop(lambda c: ~c.done, iterate, first).found
     return found._replace(

@@ -12,7 +12,7 @@ from riemannjax.engine.state import Finding, State, Stats, StepKind, evaluations
 from riemannjax.engine.stopping import faces, stalls, status
 from riemannjax.engine.stopping.units import Frame
 from riemannjax.engine.stopping.verdict import Examination, Rule
-from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.linalg import first_that_holds, together, vectors
 from riemannjax.objective import Iterate, hessian_at
 
 # A point that fails is judged again once the gradient has shrunk by this factor.
@@ -49,7 +49,7 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
     if not method.has_boundary:
         reviewed = vectors.select(gains, _moved(method, state, found.trial, finding), stays)
     reviewed = status.judge(reviewed._replace(stats=reviewed.stats + work), tests_curvature)
-    reviewed = vectors.select(active & (may_move | ~gains), reviewed, state)
+    reviewed = together(vectors.select(active & (may_move | ~gains), reviewed, state), state)
     return reviewed._replace(iterate=reviewed.iterate.with_data_of(state.iterate))
 
 

@@ -56,6 +56,8 @@ class Frame:
         self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
         errors = vectors.times(_moduli(at.x), vectors.fixed_noise(at.x, 1))
         errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
+        #: The moduli of the gradient's entries.
+        self.steepness = _moduli(self.slopes(at.grad))
         #: How far rounding blurs each entry.
         self.blur = space.moduli(objective.manifold.project(at.x, errors))
 
@@ -107,9 +109,13 @@ class Units(NamedTuple):
     def stride(self, frame: Frame, v: Tangent, sizes: Entries) -> tuple[Array, Array]:
         """The length of v in these units; and that at which it moves its entries by `sizes`."""
         shares = self.of(frame.space.moduli(v))
-        length = vectors.norm(shares)
-        shares = vectors.scale(vectors.reciprocal(length), shares)
-        return length, vectors.dot(shares, self.of(sizes))
+        length = length_of(shares)
+        return length, vectors.dot(shares, self.of(sizes)) * vectors.reciprocal(length)
+
+
+def length_of(entries: Entries) -> Array:
+    """A length in units. Its square is of the size of a cost, and so needs no scaling."""
+    return jnp.sqrt(vectors.dot(entries, entries))
 
 
 def no_units(frame: Frame) -> Units:
@@ -137,7 +143,7 @@ def find_units(
     at, space, epsilon = frame.at, frame.space, vectors.epsilon(frame.at.x)
     ulp = least_noise(at._replace(value=at.value_scale)) / 4
     stride = _DIFFERENCE_STRIDE * jnp.sqrt(ulp) / max(space.dim, 1) ** 0.5
-    slopes, is_variable = _moduli(frame.slopes(at.grad)), _variables(frame)
+    slopes, is_variable = frame.steepness, _variables(frame)
 
     # A projection leaves round-off, which is all the response of a cost that is constant.
     faint = 16 * roundoff.gradient_noise(frame.objective, at)
@@ -232,9 +238,12 @@ def _size(length: Array, step: Array, pull: Array) -> Array:
 
 def _variables(frame: Frame) -> Entries:
     """Which entries can move. One along the normal, as at a sphere's pole, has only round-off."""
+    count = sum(leaf.size for leaf in jax.tree.leaves(frame.blur))
+    if count == frame.space.dim and not any(map(jnp.iscomplexobj, jax.tree.leaves(frame.at.x))):
+        return jax.tree.map(lambda blur: jnp.ones(blur.shape, bool), frame.blur)
     shares = (frame.space.moduli(frame.vector(frame.random(index))) for index in (101, 102))
     # The squares of the shares add up to the dimension, so the others still span the space.
-    least = 0.01 / sum(leaf.size for leaf in jax.tree.leaves(frame.blur)) ** 0.5
+    least = 0.01 / count**0.5
     return jax.tree.map(lambda a, b: jnp.maximum(a, b) > least, *shares)
 
 

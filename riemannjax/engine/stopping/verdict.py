@@ -30,11 +30,12 @@ from riemannjax.engine.stopping.units import (
     differences,
     find_units,
     least_noise,
+    length_of,
     no_units,
     rounds,
     slope_noise,
 )
-from riemannjax.linalg import first_that_holds, fused_loop, vectors
+from riemannjax.linalg import first_that_holds, fused_loop, together, vectors
 from riemannjax.objective import Iterate
 
 # In units of ε: about the most curvature that round-off gives a symmetry. A greater shift would
@@ -77,9 +78,10 @@ class Examination(NamedTuple):
     units: Units
     #: The length of a probe, in units.
     stride: Array
-    #: That of the last probe; and whether a pair of probes has met a wall.
+    #: That of the last probe.
     stiffening: Array
-    is_walled: Array
+    #: The finding if no step gains and none is promised: `PASSED`, but for a wall or a plateau.
+    objection: Array
     #: The greatest rise in the cost over a probe.
     probe_rise: Array
     noise: Array
@@ -126,7 +128,7 @@ class Rule(NamedTuple):
             units=no_units(self.frame),
             stride=jnp.sqrt(least_noise(at)),
             stiffening=zero,
-            is_walled=false,
+            objection=jnp.int32(Finding.PASSED),
             probe_rise=zero,
             noise=least_noise(at) + self.hidden_noise,
             shift=zero,
@@ -177,40 +179,61 @@ class Rule(NamedTuple):
         hessian = self.hessian or differences(frame, units)
         options = {"searches": searches, "shift": e.shift, "noise": e.noise, "active": due}
         found = propose(frame, units, hessian, self.preconditioner, **options)
-        new = self._newton_step(e, found)
+        way = vectors.select(searches, found.direction, found.step)
+        length, rounding = noise.extent(frame, units, way)
+        factor, new = self._newton_step(e, found, length, rounding)
         if self.searches:
-            new = vectors.select(searches, self._way_down(e, found), new)
-        return vectors.select(due, new, e)._replace(products=e.products + found.products)
+            factor, new = vectors.select(
+                searches, self._way_down(e, found, rounding), (factor, new)
+            )
+        zero = jnp.zeros_like(factor)
+        line = vectors.select(factor == 0, Line.start(zero, zero), new.line)
+        new = vectors.select(due, new._replace(line=line), e)
+        factor, new = together((factor, new._replace(products=e.products + found.products)), e)
+        step = vectors.select(factor == 0, vectors.zeros_like(way), vectors.scale(factor, way))
+        return new._replace(step=vectors.select(due, step, e.step))
 
-    def _newton_step(self, e: Examination, found: Proposal) -> Examination:
-        frame, allowed = self.frame, self._allowed(e, found.step)
+    def _newton_step(
+        self, e: Examination, found: Proposal, length: Array, rounding: Array
+    ) -> tuple[Array, Examination]:
+        """The factor on the proposal, which is 0 if it is not to be tried; and its terms."""
+        allowed, unclear = self._allowed(e, found.step), slope_noise(self.frame.at)
         promises = found.gain > allowed
-        length = vectors.norm(e.units.of(frame.space.moduli(found.step)))
         # A step that owes its length to round-off in the gradient would drift along a symmetry.
-        drifts = 2 * found.gain < slope_noise(frame.at) * length
+        drifts = 2 * found.gain < unclear * length
         # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
         most = 2 * roundoff.relative_resolution(e.noise) * jnp.maximum(e.noise, found.gain)
         hides = ((e.shift * length) ** 2 > most) & ~e.units.is_noise
-        creeps = jnp.where(self._slope(e) ** 2 > _STEEP * e.noise, _LEAST_SHARE * 2 * found.gain, 0)
-        # Without a promise the step is still tried, for on a plateau it leads further than foreseen.
-        way = found.step, Line.start(-2 * found.gain, jnp.zeros_like(allowed))
-        return _trying(e, way, ~drifts & jnp.isfinite(allowed))._replace(
+        # On a plateau the cost slopes and curves down, however little Newton's step promises.
+        slides = found.is_concave & ~drifts & (found.gain > rounding) & jnp.isfinite(allowed)
+        creeps = jnp.where(self._is_steep(e), _LEAST_SHARE * 2 * found.gain, 0)
+        # A step without a promise is tried too: one from differences may be far too short.
+        return (~drifts & jnp.isfinite(allowed)).astype(allowed.dtype), e._replace(
+            line=Line.start(-2 * found.gain, jnp.zeros_like(allowed)),
             least=jnp.where(promises, jnp.maximum(e.noise, creeps), _SURPRISE * allowed),
             settled=found.settled & ~(promises & drifts) & ~hides,
-            is_hollow=~promises | (found.gain <= noise.rounding_cost(frame, e.units, found.step)),
+            is_hollow=~promises | (found.gain <= rounding),
+            objection=first_that_holds({Finding.NO_MINIMUM: slides}, e.objection),
         )
 
-    def _way_down(self, e: Examination, found: Proposal) -> Examination:
-        second, bends = found.curvature * found.square, found.curvature < -e.shift
-        way = along_curvature(self.frame, e.units, found.direction, second, e.noise)
-        # If the cost refutes this curvature, the next search looks for twice as much.
-        return _trying(e, way, bends)._replace(
-            least=e.noise, shift=-2 * found.curvature, is_hollow=~bends
+    def _way_down(
+        self, e: Examination, found: Proposal, rounding: Array
+    ) -> tuple[Array, Examination]:
+        """The same for a search. If the cost refutes it, the next looks for twice the curvature."""
+        slope, bends = (
+            self.frame.space.inner(self.frame.at.grad, found.direction),
+            found.curvature < -e.shift,
         )
+        factor, line = along_curvature(found.curvature * found.square, slope, e.noise, rounding)
+        new = e._replace(line=line, least=e.noise, shift=-2 * found.curvature, is_hollow=~bends)
+        return jnp.where(bends, factor, 0), new
 
     def _slope(self, e: Examination) -> Array:
         """The length of the gradient, in units."""
-        return vectors.norm(vectors.times(e.units.lengths, self.frame.slopes(self.frame.at.grad)))
+        return length_of(vectors.times(e.units.lengths, self.frame.steepness))
+
+    def _is_steep(self, e: Examination) -> Array:
+        return self._slope(e) ** 2 > _STEEP * e.noise
 
     def _allowed(self, e: Examination, step: Tangent) -> Array:
         """The gain that does not matter, for this Newton step."""
@@ -253,7 +276,7 @@ class Rule(NamedTuple):
             noise=jnp.maximum(e.noise, noise.probed_noise(frame, e.units, e.stride, change)),
             stride=noise.next_stride(frame, e.stride, change),
             stiffening=change.stiffening,
-            is_walled=e.is_walled | walled,
+            objection=first_that_holds({Finding.KINK: walled}, e.objection),
             probe_rise=jnp.maximum(e.probe_rise, change.rise),
             stage=jnp.where(last, Stage.NEWTON, e.stage),
             round=jnp.where(last, 0, e.round + 1),
@@ -268,9 +291,8 @@ class Rule(NamedTuple):
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
         passes = clears & (searches | e.units.is_noise | (not self.searches))
-        slope = self._slope(e)
-        passes |= fails & vanishing.is_exact_fit(self.frame.at.value, slope, e.probe_rise)
-        finding = self._finding(e, line, passes, fails, fails & (slope**2 > _STEEP * e.noise))
+        passes |= fails & vanishing.is_exact_fit(self.frame.at.value, self._slope(e), e.probe_rise)
+        finding = self._finding(e, line, passes, fails)
 
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
         stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
@@ -283,27 +305,21 @@ class Rule(NamedTuple):
         )
         return vectors.select(ended, following, e._replace(line=line))
 
-    def _finding(
-        self, e: Examination, line: Line, passes: Array, fails: Array, steep: Array
-    ) -> Array:
+    def _finding(self, e: Examination, line: Line, passes: Array, fails: Array) -> Array:
         """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
-        frame, at, gains = self.frame, self.frame.at, line.gains(e.least)
+        frame, gains, steep = self.frame, line.gains(e.least), fails & self._is_steep(e)
         # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
-        reach = frame.objective.manifold.typical_distance(at.x)
-        findings = {
-            Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
-            Finding.GAIN: gains,
-            Finding.NO_MINIMUM: ~(vectors.max_abs(frame.blur) <= reach / 25),
+        reach = frame.objective.manifold.typical_distance(frame.at.x)
+        causes = {
             # Within a small part of Newton's step, the slope turns around only at a kink.
-            Finding.KINK: e.is_walled | (steep & ~passes & (line.high <= 1 / 64)),
-            Finding.PASSED: passes,
+            Finding.KINK: (fails & (e.objection == Finding.KINK)) | (steep & (line.high <= 1 / 64)),
             Finding.SLOPE: steep,
             Finding.PRECISION: fails,
         }
-        return first_that_holds(findings, Finding.UNKNOWN)
-
-
-def _trying(e: Examination, way: tuple[Tangent, Line], wanted: Array) -> Examination:
-    zero = jnp.zeros_like(e.noise)
-    step, line = vectors.select(wanted, way, (vectors.zeros_like(e.step), Line.start(zero, zero)))
-    return e._replace(step=step, line=line)
+        overriding = {
+            Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
+            Finding.GAIN: gains,
+            Finding.NO_MINIMUM: ~(vectors.max_abs(frame.blur) <= reach / 25),
+        }
+        otherwise = jnp.where(passes, e.objection, first_that_holds(causes, Finding.UNKNOWN))
+        return first_that_holds(overriding, otherwise)

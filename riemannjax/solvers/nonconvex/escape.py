@@ -80,8 +80,10 @@ def _escape(
         accelerated=accelerated,
         active=state.running,
     )
-    way = along_curvature(frame, units, scaled(found.probed), found.curvature, least_noise(old))
-    trial, fell, trials = _followed(frame, *way, found.negative)
+    way = scaled(found.probed)
+    slope, rounding = frame.space.inner(old.grad, way), noise.extent(frame, units, way)[1]
+    factor, line = along_curvature(found.curvature, slope, least_noise(old), rounding)
+    trial, fell, trials = _followed(frame, vectors.scale(factor, way), line, found.negative)
     work = evaluations(jnp.where(state.running, rounds(old), 0) + found.evaluations + trials)
     undefined = ~jnp.isfinite(found.smoothness)
     failed = undefined | found.negative
