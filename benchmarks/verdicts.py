@@ -1,4 +1,4 @@
-"""The default stopping rule on the problems of tests/verdict_cases.py: false and missed verdicts."""
+"""False and missed verdicts of the default stopping rule, on tests/verdict_cases.py."""
 
 import argparse
 import collections

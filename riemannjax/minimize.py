@@ -70,7 +70,8 @@ def minimize(
         solver: `TrustRegions()` by default.
         tol: the bound on the Riemannian gradient norm. Without one, the solve converges only
             where a Newton step promises no more decrease than round-off explains, whatever the
-            scale of the cost and the units of each variable. With constraints, `tol` bounds the
+            scale of the cost and the units of each variable; and solvers that use the Hessian
+            first search for a way down from a saddle. With constraints, `tol` bounds the
             Lagrangian's gradient norm and the violation.
         max_steps: the limit on outer steps; `solver.default_max_steps` by default, and five
             times that with constraints or penalties.

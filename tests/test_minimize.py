@@ -318,3 +318,15 @@ def test_a_start_is_repaired_by_a_subclass_that_has_its_own_nearest():
     state = rj.GradientDescent().init(rj.Objective(lambda x: x[0][0], manifold), start, tol=1e-3)
     np.testing.assert_allclose(state.x[0], [0.6, -0.8], atol=1e-6)
     np.testing.assert_allclose(state.x[1], [[-0.6], [0.8]], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_stepping_by_hand_leaves_a_saddle_as_minimize_does():
+    solver, axis, a = rj.TrustRegions(), np.eye(5)[2], np.diag([1.0, 2, 3, 5, 8])
+    objective = rj.Objective(rayleigh, SPHERE, args=(a,))
+    state, kinds = solver.init(objective, axis), []
+    while state.running:
+        state = solver.step(objective, state)
+        kinds.append(state.kind)
+    assert kinds[0] == rj.StepKind.NEGATIVE_CURVATURE and state.stats.steps == len(kinds)
+    assert state.status == rj.Status.CONVERGED and state.value == pytest.approx(0.5)

@@ -14,7 +14,7 @@ from riemannjax._base import (
     entry_point,
     validate,
 )
-from riemannjax._base.types import Ambient, Cost, Point, Real, Tangent
+from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.checks.criticality import criticality, leniency
 from riemannjax.checks.reduction import BOOST, Reduction
 from riemannjax.engine.solution import Multipliers
@@ -133,8 +133,11 @@ def certify(
             float64. With constraints, `tol` also bounds the violation, and the distance of a
             constraint or a penalty's entry from the bound or kink at which its multiplier holds it.
         curvature_tol: eigenvalues above minus this count as non-negative. The default is the
-            Hessian's scale times 1e-4 in float32, and 1e-6 in float64.
-        max_steps: the limit on Lanczos steps, a concrete integer. Each costs two Hessian products.
+            Hessian's scale times 1e-4 in float32, and 1e-6 in float64. That test is then repeated
+            in the variables' own units, and the cost is tried along any negative curvature. A
+            saddle that shows only so lowers the result's `curvature_tol`.
+        max_steps: the limit on the steps of a Lanczos run, a concrete integer. Each costs up to two
+            Hessian products.
         grad, hvp, euclidean_grad, euclidean_hvp, preconditioner, has_aux: as in `minimize`.
         equalities, inequalities, bounds, penalty: as in `minimize`.
 
@@ -212,32 +215,17 @@ def _certify(
         max_steps=max_steps,
         active=searches,
     )
-    lowest, products = (
-        ritz_vector(space, hessian, start, pair),
-        2 * pair.steps + 1 + judged.products,
-    )
-    eigenvector, hidden = lowest, jnp.bool_(False)
+    eigenvector, hidden = ritz_vector(space, hessian, start, pair), jnp.bool_(False)
+    products = 2 * pair.steps + 1 + judged.products
     if curvature_tol is None:
         # A stiff variable can hide a saddle from that tolerance, but not in the variables' units.
         searches &= pair.value >= -threshold(pair.operator_scale)
-        scaled, spent = scaling(
-            frame, lambda v: space.project(hessian(space.project(v))), floor, searches
-        )
-        descent = curvature.find_negative_curvature(
-            space,
-            hessian,
-            start,
-            curvature_tol=None,
-            floor=floor,
-            scaled=lambda v: space.project(scaled(space.project(v))),
-            max_steps=max_steps,
-            active=searches,
-        )
+        descent = _descent_in_units(frame, space, hessian, start, floor, max_steps, searches)
         hidden = descent.found | (searches & judged.falls_away)
         way = vectors.select(descent.found, descent.direction, judged.way_down)
         eigenvector, products = (
-            vectors.select(hidden, way, lowest),
-            products + spent + descent.products,
+            vectors.select(hidden, way, eigenvector),
+            products + descent.products,
         )
     image = hessian(eigenvector)
     eigenvalue = space.inner(eigenvector, image)
@@ -279,3 +267,25 @@ def _certify(
     if reduced is None:
         return found
     return found._replace(multipliers=reduced.multipliers, violation=reduced.violation)
+
+
+def _descent_in_units(
+    frame: Frame,
+    space: Space,
+    hessian: Operator,
+    start: Tangent,
+    floor: Array,
+    max_steps: int,
+    active: Array,
+) -> curvature.Descent:
+    """Search the space, which constraints may have narrowed, for curvature below −floor."""
+
+    def within(operator: Operator) -> Operator:
+        return lambda v: space.project(operator(space.project(v)))
+
+    scaled, spent = scaling(frame, within(hessian), floor, active)
+    options: Any = {"curvature_tol": None, "floor": floor, "max_steps": max_steps, "active": active}
+    found = curvature.find_negative_curvature(
+        space, hessian, start, scaled=within(scaled), **options
+    )
+    return found._replace(products=found.products + spent)

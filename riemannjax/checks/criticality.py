@@ -11,7 +11,8 @@ from riemannjax.checks.reduction import Reduction
 from riemannjax.engine import roundoff
 from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import faces, noise
-from riemannjax.engine.stopping.units import Frame, Units
+from riemannjax.engine.stopping.proposals import Proposal
+from riemannjax.engine.stopping.units import Frame, Units, length_of
 from riemannjax.engine.stopping.verdict import Rule
 from riemannjax.linalg import vectors
 from riemannjax.objective import preconditioner_at
@@ -44,55 +45,53 @@ def criticality(
 ) -> Criticality:
     """Judge the frame's point. With constraints, its objective is that of `reduced`."""
     objective, at = frame.objective, frame.at
-    manifold, x, one = objective.manifold, at.x, jnp.ones_like(at.value)
+    manifold, zero = objective.manifold, jnp.zeros_like(at.value)
     grad_norm = at.grad_norm if reduced is None else reduced.grad_norm
-    value_noise, grad_noise = (0 * one, 0 * one) if reduced is None else reduced.roundoff()
-    error = leniency(x) * roundoff.relative_resolution(x)
+    value_noise, grad_noise = (zero, zero) if reduced is None else reduced.roundoff()
 
-    def excused(step: Tangent, units: Units) -> Array:
-        """What the permitted error in x costs, if the step is within it."""
-        shift = manifold.velocity(x, step)
-        excess = jax.tree.map(lambda s, a: jnp.abs(s) / (jnp.abs(a) + 1), shift, x)
-        scale = at.value_scale + value_noise / vectors.epsilon(x)
-        explained = (
-            error**2 * scale
-            + (leniency(x) * vectors.norm(units.of(noise.gauge_sizes(frame, 0 * one)))) ** 2
-        )
-        # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
-        square = vectors.dot(shift, shift)
-        explained = jnp.where(
-            jnp.abs(vectors.dot(x, shift) + square) <= square / 100, jnp.inf, explained
-        )
-        return jnp.where(vectors.max_abs(excess) <= error, explained, 0)
+    def excuses(newton: Proposal, units: Units) -> Array:
+        return _is_within_error(frame, value_noise, newton, units) | (tol is not None)
 
-    # The augmented Lagrangian can curve down at a constrained minimum, so it is not searched.
     found = Rule(
         frame,
         hessian,
-        preconditioner_at(objective, x),
-        least_size=one,
+        preconditioner_at(objective, at.x),
+        least_size=zero + 1,
         is_wanted=lambda _: valid,
+        # The augmented Lagrangian can curve down at a constrained minimum.
         searches=reduced is None,
         hidden_noise=2 * value_noise,
-        excused=excused if tol is None else lambda *_: jnp.inf * one,
+        excuses=excuses,
     ).examine(valid)
     resolution, falls_away = found.tol + grad_noise, found.finding == Finding.SADDLE
-    way = vectors.scale(vectors.reciprocal(manifold.norm(x, found.step)), found.step)
-    if tol is not None:
-        tol, unknown = jnp.asarray(tol, one.dtype), jnp.bool_(False)
-        # Along a symmetry the cost curves by as much as the gradient is off.
-        falls_away &= found.line.bend < -grad_norm * manifold.norm(x, found.step) ** 2
-        return Criticality(
-            grad_norm <= tol, unknown, tol, resolution, falls_away, way, found.products
-        )
+    length = manifold.norm(at.x, found.attempt.step)
+    way = vectors.scale(vectors.reciprocal(length), found.attempt.step)
 
-    unknown = found.finding == Finding.PRECISION
-    critical = (found.finding == Finding.PASSED) | falls_away | unknown
-    if frame.space.has_faces:
-        critical &= ~faces.search_inward(objective, at, found.noise, valid)[1]
-        critical &= ~faces.plunges_at_a_face(objective, at, valid)[0]
-    bound = leniency(x) * resolution
-    if reduced is not None:
-        critical &= grad_norm <= bound
-    bound = jnp.where(critical, jnp.maximum(bound, grad_norm), bound)
+    if tol is not None:
+        bound, unknown = jnp.asarray(tol, zero.dtype), jnp.bool_(False)
+        critical = grad_norm <= bound
+        # Along a symmetry the cost curves by as much as the gradient is off.
+        falls_away &= found.attempt.line.bend < -grad_norm * length**2
+    else:
+        bound, unknown = leniency(at.x) * resolution, found.finding == Finding.PRECISION
+        critical = (found.finding == Finding.PASSED) | falls_away | unknown
+        if frame.space.has_faces:
+            critical &= ~faces.search_inward(objective, at, found.noise, valid)[1]
+            critical &= ~faces.plunges_at_a_face(objective, at, valid)[0]
+        if reduced is not None:
+            critical &= grad_norm <= bound
+        bound = jnp.where(critical, jnp.maximum(bound, grad_norm), bound)
     return Criticality(critical, unknown, bound, resolution, falls_away, way, found.products)
+
+
+def _is_within_error(frame: Frame, value_noise: Array, newton: Proposal, units: Units) -> Array:
+    """Whether the permitted error in x explains both Newton's step and what that promises."""
+    at, x = frame.at, frame.at.x
+    error, shift = leniency(x) * roundoff.relative_resolution(x), frame.space.velocity(newton.step)
+    excess = jax.tree.map(lambda s, a: jnp.abs(s) / (jnp.abs(a) + 1), shift, x)
+    length = leniency(x) * length_of(units.of(noise.gauge_sizes(frame, 0 * at.value)))
+    cost = error**2 * (at.value_scale + value_noise / vectors.epsilon(x)) + length**2
+    # Entries that tend to 0 have no relative accuracy, so for them a short step must do.
+    square = vectors.dot(shift, shift)
+    vanishes = jnp.abs(vectors.dot(x, shift) + square) <= square / 100
+    return (vectors.max_abs(excess) <= error) & (vanishes | (newton.gain <= cost))

@@ -1,6 +1,6 @@
 """The one loop that runs every solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from riemannjax.engine.state import State, Status, only_if
 from riemannjax.engine.stopping import status
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import any_lane, together, vectors
-from riemannjax.manifolds.manifold import of_full_rank
+from riemannjax.manifolds.manifold import lifted_to_rank
 from riemannjax.objective import Iterate
 
 
@@ -25,8 +25,8 @@ class _Carry(NamedTuple):
     passes: Array
     #: Whether the watch has stopped the solve, if it can.
     stopped: Array | None
-    #: Whether the default rule, if it applies, has a step that the solve may no longer take.
-    held: Array | None
+    #: Whether the default rule has a step that the solve may no longer take; `None` under a `tol`.
+    held: Any
 
 
 def run(
@@ -43,10 +43,8 @@ def run(
     together. The predicates are unbatched, which spares a masked copy of the history at every step.
     """
     state = machine.at_work(state)
-    first_step, tests_curvature = (
-        jnp.asarray(state.stats.steps),
-        machine.method.solver.tests_curvature,
-    )
+    first_step = jnp.asarray(state.stats.steps)
+    tests_curvature = machine.method.solver.tests_curvature
 
     def live(c: _Carry) -> State:
         """The state, but not running once it is stopped."""
@@ -115,7 +113,8 @@ def run(
     if last.best is not None:
         state = _at_best(state, last.best)
     if state.auto_tol is not None:
-        x = of_full_rank(machine.method.objective.manifold, state.x)
+        # An answer of lower rank must still be a point of the manifold.
+        x = lifted_to_rank(machine.method.objective.manifold, state.x)
         x = vectors.select(state.status == Status.CONVERGED, x, state.x)
         state = state._replace(iterate=state.iterate._replace(x=x))
     if bar is not None:

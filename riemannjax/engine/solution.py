@@ -93,7 +93,7 @@ _CAUSES = {
     "constraint.",
     Finding.NO_MINIMUM: "The cost still falls along a direction in which it does not curve up. It "
     "may be unbounded below or have no minimum, or x may be on a plateau, as from bad scaling.",
-    Finding.GAIN: "The gradient is small, but a Newton step promises more than round-off. The "
+    Finding.GAIN: "The gradient is small, but a Newton step gains more than round-off. The "
     "likely cause is bad scaling: bring the variables to like sizes, give a preconditioner, or use "
     "TrustRegions in float64.",
     Finding.PRECISION: "The Hessian is too ill-conditioned for this precision to show that x is a "

@@ -14,7 +14,8 @@ from riemannjax.objective import Hessian, Iterate
 class Status(enum.IntEnum):
     """Why a solve ended. Results hold it as an integer array, which compares with these names."""
 
-    #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left.
+    #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left,
+    #: and a solver that uses the Hessian has found no way down from a saddle.
     #: Any test of curvature has passed too, and any constraints hold.
     CONVERGED = 0
     #: The limit on steps was reached.

@@ -81,7 +81,7 @@ def find_negative_curvature(
 
     def projected(v: Tangent) -> Tangent:
         if scaled is None:
-            # Where the product is nearly all normal, Lanczos's one projection leaves too much of it.
+            # Where the product is nearly all normal, Lanczos's one projection leaves too much.
             return space.project(operator(v))
         v = scaled(v)
         return space.project(scaled(vectors.add_scaled(operator(v), shift, v)))

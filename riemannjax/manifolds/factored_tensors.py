@@ -185,7 +185,7 @@ class FactoredTensors(Manifold):
     def _factors_points(self) -> bool:
         return True
 
-    def _of_full_rank(self, x: Point) -> Point:
+    def _lifted_to_rank(self, x: Point) -> Point:
         core, bases = self._parts(x)
         pattern = vectors.fixed_noise(core, 0)
         pattern *= vectors.epsilon(core) * vectors.norm(core) / vectors.norm(pattern)

@@ -208,7 +208,7 @@ class Manifold(Frozen, abc.ABC):
         """A long shift away from the faces at which round-off stops x short, if any."""
         return vectors.zeros_like(x)
 
-    def _of_full_rank(self, x: Point) -> Point:
+    def _lifted_to_rank(self, x: Point) -> Point:
         """x, moved by a few ulps if its rank has fallen below what `contains` can see."""
         return x
 
@@ -320,9 +320,9 @@ def nearest_if_close(manifold: Manifold, y: Ambient) -> Point:
     return manifold._nearest_if_close(y)
 
 
-def of_full_rank(manifold: Manifold, x: Point) -> Point:
+def lifted_to_rank(manifold: Manifold, x: Point) -> Point:
     """A point that `contains` accepts, for an answer of lower rank than the manifold's."""
-    return manifold._of_full_rank(x)
+    return manifold._lifted_to_rank(x)
 
 
 def coordinate_count(manifold: Manifold) -> int:

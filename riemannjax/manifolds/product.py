@@ -141,8 +141,8 @@ class Factorwise(Manifold):
     def _to_interior(self, x: Point) -> Ambient:
         return self._each("_to_interior", x)
 
-    def _of_full_rank(self, x: Point) -> Point:
-        return self._each("_of_full_rank", x)
+    def _lifted_to_rank(self, x: Point) -> Point:
+        return self._each("_lifted_to_rank", x)
 
     def _dual_to_vector(self, x: Point, covector: Tangent) -> Tangent:
         return self._each("_dual_to_vector", x, covector)

@@ -63,7 +63,7 @@ class Held(Factorwise):
         result = getattr(self.manifold, method)(*arguments)
         if method in ("nearest", "_nearest_if_close") and self.anchor is not None:
             return jax.tree.map(choose, self.manifold.nearest(self.anchor), result)
-        if method in ("retract", "exp", "_of_full_rank"):
+        if method in ("retract", "exp", "_lifted_to_rank"):
             return jax.tree.map(choose, arguments[0], result)
         return jax.tree.map(lambda a: choose(0, a), result) if method in _GIVE_VECTORS else result
 

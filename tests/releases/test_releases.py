@@ -26,8 +26,11 @@ pytestmark = pytest.mark.slow
 #: CI takes the first and the latest.
 RELEASES = [
     "0416fde",
-    *(pytest.param(c, marks=pytest.mark.exhaustive) for c in ("d5dd385", "41fba8f", "19f210d")),
-    "ae70195",
+    *(
+        pytest.param(c, marks=pytest.mark.exhaustive)
+        for c in ("d5dd385", "41fba8f", "19f210d", "ae70195")
+    ),
+    "9a84e0e",
 ]
 
 

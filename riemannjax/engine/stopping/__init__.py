@@ -6,8 +6,8 @@ Without a `tol`, the default rule decides. Read it in this order:
 - `units`: a length for each variable, in which all thresholds are measured.
 - `noise`: the round-off in the cost.
 - `proposals`: Newton's step, and a step along negative curvature.
-- `line`: the trials along such a step, by which the cost decides.
-- `faces`, `vanishing`: two guards that stand apart from the rule.
+- `attempts`, `line`: whether to try such a step, and the trials by which the cost decides.
+- `faces`, `vanishing`: guards that stand apart from the rule.
 - `review`: what the rule's finding does to a solve.
 - `status`, `stalls`: when the rule is due, and what ends a solve with or without it.
 """

@@ -8,12 +8,12 @@ from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units, length_of
+from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units, least_noise, length_of
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate
 
 #: Three samples of round-off seldom all fall below a quarter of its usual size; hence the margin.
-PROBES, MARGIN = 3, 4
+PROBES, _MARGIN = 3, 4
 # A probe changes the slopes by about its length in units. Far more shows a wall or a kink.
 _MOST_RESPONSE = 16
 # An exact fit ends within this factor of the cost that rounding its variables makes, in lengths.
@@ -68,56 +68,75 @@ def gauged_tolerance(frame: Frame, change: Change) -> Array:
     return jnp.where(jnp.isfinite(tol), tol, 0) + floor
 
 
-def meets_a_wall(
-    frame: Frame, rises: tuple[Array, Array], stiffenings: tuple[Array, Array]
-) -> Array:
-    """Whether two opposite probes show a wall within a few ulps of x.
+class Probes(NamedTuple):
+    """What the probes so far have shown."""
 
-    The Hessian there says nothing of the way along the wall.
-    """
+    #: The round-off in the cost.
+    noise: Array
+    #: The next probe's length, in units.
+    stride: Array
+    #: The greatest rise in the cost, and the last `Change.stiffening`.
+    rise: Array
+    stiffening: Array
+    #: Whether a wall is within a few ulps of x. The Hessian there hides the way along it.
+    is_walled: Array
 
-    def lopsided(ahead: Array, behind: Array) -> Array:
-        return jnp.maximum(ahead, behind) > _MOST_RESPONSE * abs(jnp.minimum(ahead, behind))
+    @staticmethod
+    def start(frame: Frame, hidden_noise: Array | float) -> "Probes":
+        least, zero = least_noise(frame.at), jnp.zeros_like(frame.at.value)
+        return Probes(least + hidden_noise, jnp.sqrt(least), zero, zero, jnp.bool_(False))
 
-    # The edge of a penalty such as max(0, x)² is as lopsided, but changes the cost by nothing.
-    epsilon = vectors.epsilon(frame.at.x)
-    harmless = epsilon**0.5 * abs(frame.at.value) + epsilon * frame.start_scale / _MOST_RESPONSE
-    return lopsided(*rises) & lopsided(*stiffenings) & (jnp.maximum(*stiffenings) > harmless)
+    def sizes(self, frame: Frame, units: Units) -> Entries:
+        """Steps that are just long enough to change x and the cost, and so to round both anew."""
+        at = frame.at
+        # A variable so coarse that an ulp of it dwarfs the cost stays put, lest it drown the rest.
+        most = _MOST_STRIDE * jnp.sqrt(jnp.abs(at.value) + vectors.epsilon(at.x) * at.value_scale)
 
+        def size(length: Array, blur: Array) -> Array:
+            return jnp.maximum(self.stride * length, jnp.minimum(blur, most * length))
 
-def next_stride(frame: Frame, stride: Array, change: Change) -> Array:
-    """The next probe's length in units. If the gradient did not notice this one, the cost has added
-    x to larger numbers. The next then goes as far as a Newton step could."""
-    unit = vectors.scale(vectors.reciprocal(frame.at.grad_norm), frame.at.grad)
-    unnoticed = (frame.space.inner(unit, change.grad) == 0) & (frame.at.grad_norm > 0)
-    return jnp.where(unnoticed, jnp.maximum(stride, 2 * jnp.sqrt(jnp.abs(frame.at.value))), stride)
+        return jax.tree.map(size, units.lengths, frame.blur)
 
+    def after(self, frame: Frame, units: Units, change: Change, is_opposite: Array) -> "Probes":
+        """With one more probe, which may be the opposite of the last."""
+        at = frame.at
+        # If the gradient did not notice the probe, the cost has added x to larger numbers. The next
+        # probe then goes as far as a Newton step could.
+        unit = vectors.scale(vectors.reciprocal(at.grad_norm), at.grad)
+        unnoticed = (frame.space.inner(unit, change.grad) == 0) & (at.grad_norm > 0)
+        stride = jnp.maximum(self.stride, jnp.where(unnoticed, 2 * jnp.sqrt(jnp.abs(at.value)), 0))
+        is_opposite &= self.stride < 2 * jnp.sqrt(least_noise(at))
+        return Probes(
+            noise=jnp.maximum(self.noise, self._unexplained(frame, units, change)),
+            stride=stride,
+            rise=jnp.maximum(self.rise, change.rise),
+            stiffening=change.stiffening,
+            is_walled=self.is_walled | (is_opposite & self._meets_a_wall(frame, change)),
+        )
 
-def probe_sizes(frame: Frame, units: Units, stride: Array) -> Entries:
-    """Steps that are just long enough to change x and the cost, and so to round both anew."""
-    at = frame.at
-    # A variable so coarse that an ulp of it dwarfs the cost stays put, or it would drown the rest.
-    most = _MOST_STRIDE * jnp.sqrt(jnp.abs(at.value) + vectors.epsilon(at.x) * at.value_scale)
-    return jax.tree.map(
-        lambda d, blur: jnp.maximum(stride * d, jnp.minimum(blur, most * d)),
-        units.lengths,
-        frame.blur,
-    )
+    def _unexplained(self, frame: Frame, units: Units, change: Change) -> Array:
+        """The round-off that a probe shows: the change in the cost that the slopes do not explain.
 
+        So it does not count what one coarse variable costs. It is 0 if the probe has left the
+        region in which the cost is quadratic, as on a plateau.
+        """
+        epsilon = vectors.epsilon(frame.at.x)
+        excess = jnp.abs(change.rise - change.by_slopes) - 8 * epsilon * jnp.abs(change.by_slopes)
+        if frame.space.has_faces:
+            # Next to a face a probe changes the metric itself, and with it the gradient.
+            excess -= jnp.abs(change.stiffening)
+        length = length_of(units.of(self.sizes(frame, units)))
+        response = length_of(vectors.times(units.lengths, frame.slopes(change.grad)))
+        # Cancellation may cost half the digits, or all of them where the fit is exact.
+        plausible = excess <= epsilon**0.5 * frame.at.value_scale + _MOST_RESPONSE * length**2
+        return jnp.where(plausible & (response <= _MOST_RESPONSE * length), _MARGIN * excess, 0)
 
-def probed_noise(frame: Frame, units: Units, stride: Array, change: Change) -> Array:
-    """The round-off that a probe shows: the change in the cost that the slopes do not explain.
+    def _meets_a_wall(self, frame: Frame, change: Change) -> Array:
+        def lopsided(ahead: Array, behind: Array) -> Array:
+            return jnp.maximum(ahead, behind) > _MOST_RESPONSE * abs(jnp.minimum(ahead, behind))
 
-    So it does not count what one coarse variable costs. It is 0 if the probe has left the region in
-    which the cost is quadratic, as on a plateau.
-    """
-    epsilon = vectors.epsilon(frame.at.x)
-    unexplained = jnp.abs(change.rise - change.by_slopes) - 8 * epsilon * jnp.abs(change.by_slopes)
-    if frame.space.has_faces:
-        # Next to a face a probe changes the metric itself, and with it the gradient.
-        unexplained -= jnp.abs(change.stiffening)
-    length = length_of(units.of(probe_sizes(frame, units, stride)))
-    response = length_of(vectors.times(units.lengths, frame.slopes(change.grad)))
-    # Cancellation may cost half the digits, or all of them where the fit is exact.
-    plausible = unexplained <= epsilon**0.5 * frame.at.value_scale + _MOST_RESPONSE * length**2
-    return jnp.where(plausible & (response <= _MOST_RESPONSE * length), MARGIN * unexplained, 0)
+        # The edge of a penalty such as max(0, x)² is as lopsided, but changes the cost by nothing.
+        epsilon, stiffenings = vectors.epsilon(frame.at.x), (self.stiffening, change.stiffening)
+        harmless = epsilon**0.5 * abs(frame.at.value) + epsilon * frame.start_scale / _MOST_RESPONSE
+        steep = jnp.maximum(*stiffenings) > harmless
+        return lopsided(self.rise, change.rise) & lopsided(*stiffenings) & steep

@@ -12,13 +12,11 @@ from riemannjax.linalg import any_lane, fused_loop, vectors
 
 # Up to this dimension a few passes over the whole space cost little, and are made.
 _SMALL_DIMENSION = 64
+# In a larger space, a search for a saddle takes at most so many products. It ends sooner once the
+# square of its residual has shrunk by this factor, or by ε.
+_SEARCH_PRODUCTS, _SEARCH_SHRINKAGE = 40, 1e-12
 # A negative curvature of this size, in units, is no symmetry's.
 _PLAIN_CURVATURE = 1 / 64
-
-
-def thorough_products(dim: int) -> int:
-    """How long the iteration looks for soft directions. The search for a saddle ends there."""
-    return 6 * dim + 10 if dim <= _SMALL_DIMENSION else 40
 
 
 class Proposal(NamedTuple):
@@ -63,10 +61,11 @@ def propose(
     If it `searches`, a random vector stands for g, and it ends at the first negative curvature.
     """
     space, at, epsilon = frame.space, frame.at, vectors.epsilon(frame.at.x)
-    thorough, limit = thorough_products(space.dim), min(20 * space.dim + 100, 20_000)
-
+    thorough, searched, shrinkage = 0, _SEARCH_PRODUCTS, min(epsilon, _SEARCH_SHRINKAGE)
     if space.dim <= _SMALL_DIMENSION:
-        precondition = None
+        thorough = searched = 6 * space.dim + 10
+        shrinkage, precondition = epsilon**3, None
+    limit = jnp.where(searches, searched, min(20 * space.dim + 100, 20_000))
 
     def in_units(v: Tangent) -> Tangent:
         return vectors.times(units.lengths, frame.slopes(v))
@@ -80,7 +79,7 @@ def propose(
     roundoff_square = (slope_noise(at) * inverse / 2) ** 2 + epsilon**2 * allowed
     unshifted = shift == 0
     in_own_units = ~unshifted | (precondition is None)
-    goal = jnp.where(searches, epsilon**3, jnp.maximum(roundoff_square, epsilon**4))
+    goal = jnp.where(searches, shrinkage, jnp.maximum(roundoff_square, epsilon**4))
 
     def iterate(c: _Carry) -> _Carry:
         scaled = in_units(c.residual)
@@ -118,7 +117,7 @@ def propose(
             products=c.found.products + 1,
         )
         done = ~moves | flat | (searches & (shifted < 0)) | (found.products >= limit)
-        done |= (found.settled | searches) & (found.products >= thorough)
+        done |= found.settled & ~searches & (found.products >= thorough)
         residual = space.project(vectors.add_scaled(c.residual, length, image))
         return _Carry(found, residual, lowered, weighted, done)
 

@@ -36,6 +36,9 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
     finding = found.finding
     judged, passed = finding != Finding.UNKNOWN, finding == Finding.PASSED
     gains = ((finding == Finding.GAIN) | (finding == Finding.SADDLE)) & (not method.has_boundary)
+    if method.uses_hessian:
+        # A step that had to be shortened is no better than the solver's own, and would upset it.
+        gains &= stalled | (finding == Finding.SADDLE) | ~found.was_shortened
 
     tol = jnp.where(judged, jnp.minimum(found.tol, state.grad_norm / _RETRY_SHRINKAGE), found.tol)
     rule = state.rule._replace(finding=jnp.where(judged, finding, state.rule.finding))
@@ -87,7 +90,8 @@ def _guarded(frame: Frame, found: Examination, work: Stats) -> tuple[Examination
     plunges, tried = faces.plunges_at_a_face(objective, at, judged)
     inside, gains, count = faces.search_inward(objective, at, found.noise, judged)
     finding = first_that_holds({Finding.GAIN: gains, Finding.NO_MINIMUM: plunges}, found.finding)
-    found = found._replace(finding=finding, trial=vectors.select(gains, inside, found.trial))
+    trial, shortened = vectors.select(gains, inside, found.trial), found.was_shortened & ~gains
+    found = found._replace(finding=finding, trial=trial, was_shortened=shortened)
     return found, work + evaluations(count) + Stats(cost_evals=tried)
 
 

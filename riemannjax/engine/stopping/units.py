@@ -5,11 +5,12 @@ eigenvalues, so a saddle stays one. The lengths come from the Hessian's response
 after Bradley and Murray, "Matrix-free approximate equilibration".
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.engine import roundoff
@@ -25,6 +26,8 @@ ULPS = 4
 # A difference of gradients spans this many times the step that changes the cost by an ulp. In
 # float32 that is 1% of the cost's own length, which balances round-off against bending.
 _DIFFERENCE_STRIDE = 32
+# A row of size 1 shows a size below this by chance in one sample of twenty.
+_CHANCE = 1 / 16
 
 
 def least_noise(at: Iterate) -> Array:
@@ -125,7 +128,7 @@ def no_units(frame: Frame) -> Units:
 
 
 class _Survey(NamedTuple):
-    count: Array
+    round: Array
     lengths: Entries
     spacings: Entries
     #: The last response, and the sizes of the rows that it showed.
@@ -155,9 +158,12 @@ def find_units(
         hidden = epsilon ** (2 / 3) * jnp.minimum(jnp.sqrt(frame.start_scale) * length, 1)
         return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
 
-    def refined(d: Array, size: Array, last_size: Array, slope: Array) -> Array:
-        # A size can be small by chance. It is believed only as far as the last one agrees.
-        curved = d * jnp.maximum(size, jnp.minimum(last_size, 1 / 4)) ** -0.5
+    def refined(d: Array, size: Array, last_size: Array, slope: Array, early: Array) -> Array:
+        # A size is one sample, and can be small by chance. So it moves d only a little, unless it
+        # is far from 1; and a small one needs the last one to agree, and rounds to correct it.
+        trusted = (size > _CHANCE**-0.5) | (early & (jnp.maximum(size, last_size) < _CHANCE))
+        mild = lax.rsqrt(jnp.sqrt(jnp.sqrt(jnp.maximum(size, _CHANCE**0.5))))
+        curved = d * jnp.where(trusted, lax.rsqrt(size), mild)
         # Without curvature, a slope must still stand clear of the noise.
         straight = jnp.where(slope > 0, stride / slope, d)
         return jnp.minimum(jnp.where(size > 0, curved, straight), vectors.tiny(d) ** -0.5)
@@ -168,7 +174,7 @@ def find_units(
 
     def refine(s: _Survey) -> _Survey:
         steps = s.lengths if hessian else jax.tree.map(spaced, s.lengths, s.spacings)
-        v = frame.vector(vectors.times(steps, vectors.times(is_variable, frame.random(s.count))))
+        v = frame.vector(vectors.times(steps, vectors.times(is_variable, frame.random(s.round))))
         if hessian is None and space.has_faces:
             v = frame.kept_inside(v)
             steps = space.moduli(v)
@@ -179,9 +185,12 @@ def find_units(
             response = vectors.add_scaled(response, shift, v)
         pulls = _moduli(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
+        early = s.round < rounds(at) - 2
         following = _Survey(
-            count=s.count + 1,
-            lengths=jax.tree.map(refined, s.lengths, sizes, s.sizes, slopes),
+            round=s.round + 1,
+            lengths=jax.tree.map(
+                functools.partial(refined, early=early), s.lengths, sizes, s.sizes, slopes
+            ),
             spacings=s.spacings if hessian else jax.tree.map(widened, s.spacings, pulls, slopes),
             response=response,
             sizes=sizes,
@@ -189,7 +198,7 @@ def find_units(
             is_noise=is_noise,
         )
         # A difference that is not finite has gone too far.
-        shorter = s._replace(count=s.count + 1, lengths=vectors.scale(epsilon**0.5, s.lengths))
+        shorter = s._replace(round=s.round + 1, lengths=vectors.scale(epsilon**0.5, s.lengths))
         return vectors.select(vectors.all_finite(pulls), following, shorter)
 
     # Rounding x then leaves an error of ∛ε in a difference, even far from the origin.
@@ -200,7 +209,7 @@ def find_units(
     zeros, origin = vectors.zeros_like(lengths), vectors.zeros_like(at.grad)
     never = jax.tree.map(lambda zero: zero > 0, zeros)
     first = _Survey(jnp.int32(0), lengths, spacings, origin, zeros, never, jnp.bool_(True))
-    found = fused_loop(lambda s: active & (s.count < rounds(at)), refine, first)
+    found = fused_loop(lambda s: active & (s.round < rounds(at)), refine, first)
 
     matters = jax.tree.map(
         lambda c, g, free: (c | (g > 0)) & free, found.curves, slopes, is_variable

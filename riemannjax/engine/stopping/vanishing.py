@@ -1,7 +1,8 @@
 """Guards for costs that vanish at the answer, and so have no round-off of their own to stop at.
 
-One such as x⁴ would be followed until it underflows. But to its derivatives, a cost that is least at 1e-40 looks the same from 1e-20, however much higher it
-still is there. So the cost is evaluated with the tiny entries set to 0, and must be 0 there.
+One such as x⁴ would be followed until it underflows. But to its derivatives, a cost that is least
+at 1e-40 looks the same from 1e-20, however much higher it still is there. So the cost is evaluated
+with the tiny entries set to 0, and must be 0 there.
 """
 
 import jax

@@ -1,7 +1,7 @@
 """The default stopping rule: a point passes if nothing is left to gain, and no way down is found.
 
 1. Find the variables' units, and measure the cost's round-off by a few probes.
-2. Solve for Newton's step. If it promises more than the round-off, try it.
+2. Solve for Newton's step. It must promise no more than the round-off.
 3. Search for negative curvature from a random vector. If there is any, try it.
 
 A step that gains ends the examination, and the solve takes it. One that promised and did not gain
@@ -17,38 +17,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Operator, Point, Tangent
-from riemannjax.engine import roundoff
+from riemannjax._base import Operator, Point
 from riemannjax.engine.state import Finding
-from riemannjax.engine.stopping import noise, vanishing
-from riemannjax.engine.stopping.line import Line, along_curvature
-from riemannjax.engine.stopping.noise import Change
-from riemannjax.engine.stopping.proposals import Proposal, propose
-from riemannjax.engine.stopping.units import (
-    Frame,
-    Units,
-    differences,
-    find_units,
-    least_noise,
-    length_of,
-    no_units,
-    rounds,
-    slope_noise,
+from riemannjax.engine.stopping import vanishing
+from riemannjax.engine.stopping.attempts import Attempt, attempt_of, is_steep, slope_in
+from riemannjax.engine.stopping.line import Line
+from riemannjax.engine.stopping.noise import (
+    PROBES,
+    Change,
+    Probes,
+    change_at,
+    gauge_sizes,
+    gauged_tolerance,
 )
-from riemannjax.linalg import first_that_holds, fused_loop, together, vectors
+from riemannjax.engine.stopping.proposals import Proposal, propose
+from riemannjax.engine.stopping.units import Frame, Units, differences, find_units, no_units, rounds
+from riemannjax.linalg import first_that_holds, fused_loop, vectors
 from riemannjax.objective import Iterate
 
 # In units of ε: about the most curvature that round-off gives a symmetry. A greater shift would
 # hide soft directions. Differences of gradients err by more, and go up to ∛ε.
 _GREATEST_SHIFT = 1024
-# Where the Hessian is all round-off, as for a constant cost, a shift of this size outweighs it. The
-# probes then go too far to measure the noise, which is taken as that many times its least.
+# Where the Hessian is all round-off, as for a constant cost, this shift stands in for it. The
+# probes then go too far to measure the noise, which is raised by as many times its least.
 _OVER_NOISE = 8.0
-# A gradient is steep if its square in units is this many times the noise. From there, a step that
-# gains less than this share of its slope only creeps along a kink.
-_STEEP, _LEAST_SHARE = 16, 1e-4
-# A gain that was not promised must be this far beyond the noise, lest chance feign it.
-_SURPRISE = 8
 # Each refuted search at least doubles the shift, which outgrows a symmetry's curvature by then.
 _MOST_SEARCHES = 8
 
@@ -68,35 +60,29 @@ class Examination(NamedTuple):
     """The state of the rule's loop, and its result."""
 
     stage: Array
-    #: The probes so far, or the proposals of this stage.
+    #: The probes so far, or the attempts of this stage.
     round: Array
     finding: Array
     #: The point that was evaluated last. It is a better one if the finding is `GAIN` or `SADDLE`.
     trial: Iterate
+    #: Whether that took less than the whole Newton step.
+    was_shortened: Array
     tol: Array
     vanishes: Array
     units: Units
-    #: The length of a probe, in units.
-    stride: Array
-    #: That of the last probe.
-    stiffening: Array
-    #: The finding if no step gains and none is promised: `PASSED`, but for a wall or a plateau.
-    objection: Array
-    #: The greatest rise in the cost over a probe.
-    probe_rise: Array
-    noise: Array
+    probes: Probes
     shift: Array
-    #: The step under trial. It is 0 if nothing is promised.
-    step: Tangent
-    line: Line
-    #: The least promise along it that is worth a trial. Half of that is a gain.
-    least: Array
-    #: Whether Newton's step was solved.
-    settled: Array
-    #: Whether the step promises no more than the noise, or than rounding x costs.
-    is_hollow: Array
+    attempt: Attempt
+    #: Whether any Newton step slid down a plateau.
+    slides: Array
+    #: Whether a soundly solved one promised and did not gain, as in a curved valley.
+    overshot: Array
     evaluations: Array
     products: Array
+
+    @property
+    def noise(self) -> Array:
+        return self.probes.noise
 
 
 class Rule(NamedTuple):
@@ -111,53 +97,47 @@ class Rule(NamedTuple):
     #: Whether to give a verdict, given the gauged tolerance. Else the finding is `UNKNOWN`.
     is_wanted: Callable[[Array], Array]
     searches: bool
-    #: Round-off that probes cannot see; and a further gain that does not count, for a Newton step.
+    #: Round-off that probes cannot see; and a test for Newton steps that do not count.
     hidden_noise: Array | float = 0.0
-    excused: Callable[[Tangent, Units], Array] | None = None
+    excuses: Callable[[Proposal, Units], Array] | None = None
 
     def examine(self, active: Array) -> Examination:
-        at = self.frame.at
-        zero, count, false = jnp.zeros_like(at.value), jnp.int32(0), jnp.bool_(False)
+        frame, count, false = self.frame, jnp.int32(0), jnp.bool_(False)
         first = Examination(
             stage=first_that_holds({Stage.GAUGE: active}, Stage.DONE),
             round=count,
             finding=jnp.int32(Finding.UNKNOWN),
-            trial=at,
-            tol=zero,
+            trial=frame.at,
+            was_shortened=false,
+            tol=jnp.zeros_like(frame.at.value),
             vanishes=false,
-            units=no_units(self.frame),
-            stride=jnp.sqrt(least_noise(at)),
-            stiffening=zero,
-            objection=jnp.int32(Finding.PASSED),
-            probe_rise=zero,
-            noise=least_noise(at) + self.hidden_noise,
-            shift=zero,
-            step=vectors.zeros_like(at.grad),
-            line=Line.start(zero, zero),
-            settled=false,
-            is_hollow=false,
-            least=zero,
+            units=no_units(frame),
+            probes=Probes.start(frame, self.hidden_noise),
+            shift=jnp.zeros_like(frame.at.value),
+            attempt=Attempt.none(frame),
+            slides=false,
+            overshot=false,
             evaluations=count,
             products=count,
         )
         return fused_loop(lambda e: e.stage != Stage.DONE, self._one_pass, first)
 
     def _one_pass(self, e: Examination) -> Examination:
-        e = self._with_step(self._with_units(e))
+        e = self._with_attempt(self._with_units(e))
         trial = self.frame.objective.evaluate(self._point(e))
         if e.trial.linearization is None:
             trial = trial.linearized(None)
         e = e._replace(trial=trial.with_data_of(e.trial), evaluations=e.evaluations + 1)
-        change = noise.change_at(self.frame, trial)
+        change = change_at(self.frame, trial)
         outcomes = {
             Stage.GAUGE: self._after_gauge(e, change),
-            Stage.SNAP: e._replace(stage=Stage.PROBE, vanishes=vanishing.is_zero(trial.value)),
+            Stage.SNAP: e._replace(stage=e.stage + 1, vanishes=vanishing.is_zero(trial.value)),
             Stage.PROBE: self._after_probe(e, change),
         }
         following = self._after_trial(e, change)
         for stage, outcome in outcomes.items():
             following = vectors.select(e.stage == stage, outcome, following)
-        return following._replace(stage=following.stage.astype("int32"))
+        return following
 
     # What to evaluate
 
@@ -168,158 +148,102 @@ class Rule(NamedTuple):
         return e._replace(
             units=units,
             shift=e.shift + factor,
-            noise=e.noise * (1 + factor),
+            probes=e.probes._replace(noise=e.noise * (1 + factor)),
             products=e.products + due.astype("int32") * rounds(self.frame.at),
         )
 
-    def _with_step(self, e: Examination) -> Examination:
-        """With a new step to try, if one is due."""
+    def _with_attempt(self, e: Examination) -> Examination:
         frame, units, searches = self.frame, e.units, (e.stage == Stage.SEARCH) & self.searches
-        due = ((e.stage == Stage.NEWTON) | searches) & (e.line.trials == 0)
+        due = ((e.stage == Stage.NEWTON) | searches) & (e.attempt.line.trials == 0)
         hessian = self.hessian or differences(frame, units)
-        options = {"searches": searches, "shift": e.shift, "noise": e.noise, "active": due}
-        found = propose(frame, units, hessian, self.preconditioner, **options)
-        way = vectors.select(searches, found.direction, found.step)
-        length, rounding = noise.extent(frame, units, way)
-        factor, new = self._newton_step(e, found, length, rounding)
-        if self.searches:
-            factor, new = vectors.select(
-                searches, self._way_down(e, found, rounding), (factor, new)
-            )
-        zero = jnp.zeros_like(factor)
-        line = vectors.select(factor == 0, Line.start(zero, zero), new.line)
-        new = vectors.select(due, new._replace(line=line), e)
-        factor, new = together((factor, new._replace(products=e.products + found.products)), e)
-        step = vectors.select(factor == 0, vectors.zeros_like(way), vectors.scale(factor, way))
-        return new._replace(step=vectors.select(due, step, e.step))
+        terms = {"searches": searches, "shift": e.shift, "noise": e.noise}
+        found = propose(frame, units, hessian, self.preconditioner, active=due, **terms)
+        attempt = attempt_of(frame, units, found, is_excused=self._is_excused(e, found), **terms)
+        attempt = vectors.select(due, attempt, e.attempt)
+        products = e.products + found.products
+        return e._replace(attempt=attempt, slides=e.slides | attempt.slides, products=products)
 
-    def _newton_step(
-        self, e: Examination, found: Proposal, length: Array, rounding: Array
-    ) -> tuple[Array, Examination]:
-        """The factor on the proposal, which is 0 if it is not to be tried; and its terms."""
-        allowed, unclear = self._allowed(e, found.step), slope_noise(self.frame.at)
-        promises = found.gain > allowed
-        # A step that owes its length to round-off in the gradient would drift along a symmetry.
-        drifts = 2 * found.gain < unclear * length
-        # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
-        most = 2 * roundoff.relative_resolution(e.noise) * jnp.maximum(e.noise, found.gain)
-        hides = ((e.shift * length) ** 2 > most) & ~e.units.is_noise
-        # On a plateau the cost slopes and curves down, however little Newton's step promises.
-        slides = found.is_concave & ~drifts & (found.gain > rounding) & jnp.isfinite(allowed)
-        creeps = jnp.where(self._is_steep(e), _LEAST_SHARE * 2 * found.gain, 0)
-        # A step without a promise is tried too: one from differences may be far too short.
-        return (~drifts & jnp.isfinite(allowed)).astype(allowed.dtype), e._replace(
-            line=Line.start(-2 * found.gain, jnp.zeros_like(allowed)),
-            least=jnp.where(promises, jnp.maximum(e.noise, creeps), _SURPRISE * allowed),
-            settled=found.settled & ~(promises & drifts) & ~hides,
-            is_hollow=~promises | (found.gain <= rounding),
-            objection=first_that_holds({Finding.NO_MINIMUM: slides}, e.objection),
-        )
-
-    def _way_down(
-        self, e: Examination, found: Proposal, rounding: Array
-    ) -> tuple[Array, Examination]:
-        """The same for a search. If the cost refutes it, the next looks for twice the curvature."""
-        slope, bends = (
-            self.frame.space.inner(self.frame.at.grad, found.direction),
-            found.curvature < -e.shift,
-        )
-        factor, line = along_curvature(found.curvature * found.square, slope, e.noise, rounding)
-        new = e._replace(line=line, least=e.noise, shift=-2 * found.curvature, is_hollow=~bends)
-        return jnp.where(bends, factor, 0), new
-
-    def _slope(self, e: Examination) -> Array:
-        """The length of the gradient, in units."""
-        return length_of(vectors.times(e.units.lengths, self.frame.steepness))
-
-    def _is_steep(self, e: Examination) -> Array:
-        return self._slope(e) ** 2 > _STEEP * e.noise
-
-    def _allowed(self, e: Examination, step: Tangent) -> Array:
-        """The gain that does not matter, for this Newton step."""
+    def _is_excused(self, e: Examination, found: Proposal) -> Array:
+        """Whether Newton's step does not count, whatever it gains."""
         arrival = vanishing.arrival(self.frame.at.x, self.least_size)
-        arrived = e.vanishes & (vectors.max_abs(self.frame.space.moduli(step)) <= arrival)
-        excused = 0 if self.excused is None else self.excused(step, e.units)
-        return jnp.where(arrived, jnp.inf, e.noise + excused)
+        arrived = e.vanishes & (vectors.max_abs(self.frame.space.moduli(found.step)) <= arrival)
+        return arrived if self.excuses is None else arrived | self.excuses(found, e.units)
 
     def _point(self, e: Examination) -> Point:
         frame, x = self.frame, self.frame.at.x
-        sizes = vectors.select(
-            e.stage == Stage.GAUGE,
-            noise.gauge_sizes(frame, self.least_size),
-            noise.probe_sizes(frame, e.units, e.stride),
-        )
+        gauge, probe = gauge_sizes(frame, self.least_size), e.probes.sizes(frame, e.units)
+        sizes = vectors.select(e.stage == Stage.GAUGE, gauge, probe)
         # The second probe is the opposite of the first.
         pattern = vectors.scale(jnp.where(e.round == 1, -1, 1), frame.random(20 + e.round // 2))
-        probe = frame.kept_inside(frame.vector(vectors.times(sizes, pattern)))
-        step = vectors.select(e.stage < Stage.NEWTON, probe, vectors.scale(e.line.length, e.step))
-        end = frame.objective.manifold.retract(x, step)
+        short = frame.kept_inside(frame.vector(vectors.times(sizes, pattern)))
+        long = vectors.scale(e.attempt.line.length, e.attempt.step)
+        end = frame.objective.manifold.retract(
+            x, vectors.select(e.stage < Stage.NEWTON, short, long)
+        )
         return vectors.select(e.stage == Stage.SNAP, vanishing.snapped(x, self.least_size)[0], end)
 
     # What follows from it
 
     def _after_gauge(self, e: Examination, change: Change) -> Examination:
-        tol, snaps = (
-            noise.gauged_tolerance(self.frame, change),
-            vanishing.snapped(self.frame.at.x, self.least_size)[1],
-        )
+        tol = gauged_tolerance(self.frame, change)
+        _, snaps = vanishing.snapped(self.frame.at.x, self.least_size)
         stages = {Stage.DONE: ~self.is_wanted(tol), Stage.SNAP: snaps}
         return e._replace(tol=tol, stage=first_that_holds(stages, Stage.PROBE))
 
     def _after_probe(self, e: Examination, change: Change) -> Examination:
-        frame, last = self.frame, e.round + 1 == noise.PROBES
-        opposed = (e.round == 1) & (e.stride < 2 * jnp.sqrt(least_noise(frame.at)))
-        walled = opposed & noise.meets_a_wall(
-            frame, (e.probe_rise, change.rise), (e.stiffening, change.stiffening)
-        )
+        last = e.round + 1 == PROBES
         return e._replace(
-            noise=jnp.maximum(e.noise, noise.probed_noise(frame, e.units, e.stride, change)),
-            stride=noise.next_stride(frame, e.stride, change),
-            stiffening=change.stiffening,
-            objection=first_that_holds({Finding.KINK: walled}, e.objection),
-            probe_rise=jnp.maximum(e.probe_rise, change.rise),
-            stage=jnp.where(last, Stage.NEWTON, e.stage),
+            probes=e.probes.after(self.frame, e.units, change, is_opposite=e.round == 1),
+            stage=first_that_holds({Stage.NEWTON: last}, e.stage),
             round=jnp.where(last, 0, e.round + 1),
         )
 
     def _after_trial(self, e: Examination, change: Change) -> Examination:
-        epsilon, searches = vectors.epsilon(e.noise), e.stage == Stage.SEARCH
-        line, ended = e.line.after(change, e.noise, e.least)
+        attempt, epsilon, searches = e.attempt, vectors.epsilon(e.noise), e.stage == Stage.SEARCH
+        line, ended = attempt.line.after(change, e.noise, attempt.least)
         # A promise that the cost cannot show is round-off too.
-        clears = (e.is_hollow | line.is_level | line.is_unresolved) & e.settled
-        clears = jnp.where(searches, e.is_hollow | (e.round + 1 == _MOST_SEARCHES), clears)
+        clears = (attempt.is_hollow | line.is_level | line.is_unresolved) & attempt.is_solved
+        clears = jnp.where(searches, attempt.is_hollow | (e.round + 1 == _MOST_SEARCHES), clears)
+        overshot = ~searches & ~clears & attempt.is_solved & (self.hessian is not None)
+        # A shift may still find a gain then, but it would only hide what is left of the valley.
+        clears &= ~e.overshot
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
         passes = clears & (searches | e.units.is_noise | (not self.searches))
-        passes |= fails & vanishing.is_exact_fit(self.frame.at.value, self._slope(e), e.probe_rise)
         finding = self._finding(e, line, passes, fails)
 
+        # Newton's step has three shifts. A search starts at ε, and doubles what the cost refuted.
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
         stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
         following = e._replace(
             stage=first_that_holds(stages, e.stage),
             round=jnp.where(clears, 0, e.round + 1),
             finding=finding,
-            shift=jnp.where(searches, e.shift, jnp.where(clears, epsilon, raised)),
-            line=line._replace(trials=jnp.int32(0)),
+            was_shortened=(line.best < 1) | e.overshot,
+            overshot=e.overshot | overshot,
+            shift=jnp.where(searches, -2 * attempt.curvature, jnp.where(clears, epsilon, raised)),
+            attempt=attempt._replace(line=line._replace(trials=jnp.int32(0))),
         )
-        return vectors.select(ended, following, e._replace(line=line))
+        return vectors.select(ended, following, e._replace(attempt=attempt._replace(line=line)))
 
     def _finding(self, e: Examination, line: Line, passes: Array, fails: Array) -> Array:
         """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
-        frame, gains, steep = self.frame, line.gains(e.least), fails & self._is_steep(e)
+        frame, at, gains = self.frame, self.frame.at, line.gains(e.attempt.least)
+        passes |= fails & vanishing.is_exact_fit(at.value, slope_in(frame, e.units), e.probes.rise)
+        steep = fails & ~passes & is_steep(frame, e.units, e.noise)
         # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
-        reach = frame.objective.manifold.typical_distance(frame.at.x)
-        causes = {
-            # Within a small part of Newton's step, the slope turns around only at a kink.
-            Finding.KINK: (fails & (e.objection == Finding.KINK)) | (steep & (line.high <= 1 / 64)),
+        lost = ~(
+            vectors.max_abs(frame.blur) <= frame.objective.manifold.typical_distance(at.x) / 25
+        )
+        # Within a small part of Newton's step, the slope turns around only at a kink.
+        kinked = ((passes | fails) & e.probes.is_walled) | (steep & (line.high <= 1 / 64))
+        findings = {
+            Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
+            Finding.GAIN: gains,
+            Finding.NO_MINIMUM: lost | (passes & e.slides),
+            Finding.KINK: kinked,
+            Finding.PASSED: passes,
             Finding.SLOPE: steep,
             Finding.PRECISION: fails,
         }
-        overriding = {
-            Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
-            Finding.GAIN: gains,
-            Finding.NO_MINIMUM: ~(vectors.max_abs(frame.blur) <= reach / 25),
-        }
-        otherwise = jnp.where(passes, e.objection, first_that_holds(causes, Finding.UNKNOWN))
-        return first_that_holds(overriding, otherwise)
+        return first_that_holds(findings, Finding.UNKNOWN)

@@ -28,8 +28,9 @@ class PRGD(Perturbed, Published, printed=PrintedPRGD):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is 1e-3
-            times the Hessian's norm. Where curvature is slightly negative, or round-off makes it
-            seem so, the last test takes about 15 over that ratio in gradients.
+            times the Hessian's norm, in the variables' own units. Where curvature is slightly
+            negative, or round-off makes it seem so, the last test takes about 15 over that ratio
+            in gradients.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)

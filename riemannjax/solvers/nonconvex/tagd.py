@@ -140,9 +140,10 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
-            Hessian's norm times 1e-3 in float32 and 1e-5 in float64. The last test usually takes
-            about as many gradients as the descent. Where curvature is slightly negative, or
-            round-off makes it seem so, it takes about 15 over the square root of that ratio.
+            Hessian's norm times 1e-3 in float32 and 1e-5 in float64, in the variables' own units.
+            The last test usually takes about as many gradients as the descent. Where curvature is
+            slightly negative, or round-off makes it seem so, it takes about 15 over the square
+            root of that ratio.
 
     >>> import jax, jax.numpy as jnp, riemannjax as rj
     >>> cost = lambda x: jnp.sum(jnp.array([1.0, 2.0, 4.0]) * x**2)

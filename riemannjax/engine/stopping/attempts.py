@@ -1,0 +1,101 @@
+"""What to make of a proposed step: whether to try it, and what its trials must show."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Tangent
+from riemannjax.engine import roundoff
+from riemannjax.engine.stopping.line import Line, along_curvature
+from riemannjax.engine.stopping.noise import extent
+from riemannjax.engine.stopping.proposals import Proposal
+from riemannjax.engine.stopping.units import Frame, Units, length_of, slope_noise
+from riemannjax.linalg import together, vectors
+
+# A gradient is steep if its square in units is this many times the noise.
+_STEEP = 16
+# From a steep point, a step that gains less than this share of its slope only creeps along a kink.
+_LEAST_SHARE = 1e-4
+# A gain that was not promised must be this far beyond the noise, lest chance feign it.
+_SURPRISE = 8
+
+
+class Attempt(NamedTuple):
+    """A step under trial."""
+
+    #: It is 0 if there is nothing to try.
+    step: Tangent
+    line: Line
+    #: The least promise along it that is worth a trial. Half of that is a gain.
+    least: Array
+    #: Whether it promises no more than the noise, or than rounding x costs.
+    is_hollow: Array
+    #: Of Newton's step: whether it was solved, and whether it slides down a plateau.
+    is_solved: Array
+    slides: Array
+    #: Of a search: the curvature that it ended on, in units.
+    curvature: Array
+
+    @staticmethod
+    def none(frame: Frame) -> "Attempt":
+        zero, false = jnp.zeros_like(frame.at.value), jnp.bool_(False)
+        origin = vectors.zeros_like(frame.at.grad)
+        return Attempt(origin, Line.start(zero, zero), zero, false, false, false, zero)
+
+
+def slope_in(frame: Frame, units: Units) -> Array:
+    """The length of the gradient, in units."""
+    return length_of(vectors.times(units.lengths, frame.steepness))
+
+
+def is_steep(frame: Frame, units: Units, noise: Array) -> Array:
+    return slope_in(frame, units) ** 2 > _STEEP * noise
+
+
+def attempt_of(
+    frame: Frame,
+    units: Units,
+    found: Proposal,
+    *,
+    searches: Array,
+    shift: Array,
+    noise: Array,
+    is_excused: Array,
+) -> Attempt:
+    """The attempt for what `propose` found."""
+    way, zero = vectors.select(searches, found.direction, found.step), jnp.zeros_like(noise)
+    length, rounding = extent(frame, units, way)
+
+    promises = (found.gain > noise) & ~is_excused
+    # A step that owes its length to round-off in the gradient would drift along a symmetry.
+    drifts = 2 * found.gain < slope_noise(frame.at) * length
+    # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
+    most = 2 * roundoff.relative_resolution(noise) * jnp.maximum(noise, found.gain)
+    hides = ((shift * length) ** 2 > most) & ~units.is_noise
+    # A step without a promise is tried too, since one from differences may be far too short.
+    tried = ~drifts & ~is_excused
+    creeps = jnp.where(is_steep(frame, units, noise), _LEAST_SHARE * 2 * found.gain, 0)
+    hollow = ~promises | (found.gain <= rounding)
+    newton = Attempt(
+        step=tried.astype(noise.dtype),
+        line=Line.start(-2 * found.gain, zero),
+        least=jnp.where(hollow, _SURPRISE * noise, jnp.maximum(noise, creeps)),
+        is_hollow=hollow,
+        is_solved=found.settled & ~(promises & drifts) & ~hides,
+        # On a plateau the cost slopes and curves down, however little the step promises.
+        slides=tried & found.is_concave & (found.gain > rounding),
+        curvature=zero,
+    )
+
+    bends, slope = found.curvature < -shift, frame.space.inner(frame.at.grad, way)
+    factor, line = along_curvature(found.curvature * found.square, slope, noise, rounding)
+    true = jnp.bool_(True)
+    down = Attempt(jnp.where(bends, factor, 0), line, noise, ~bends, true, ~true, found.curvature)
+
+    # Up to here `step` is a factor on the way.
+    chosen = vectors.select(searches, down, newton)
+    line = vectors.select(chosen.step == 0, Line.start(zero, zero), chosen.line)
+    chosen = together(chosen._replace(line=line))
+    step = vectors.scale(chosen.step, way)
+    return chosen._replace(step=vectors.select(chosen.step == 0, vectors.zeros_like(way), step))
