@@ -18,7 +18,8 @@ from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.checks.criticality import criticality, leniency
 from riemannjax.checks.reduction import BOOST, Reduction
 from riemannjax.engine.solution import Multipliers
-from riemannjax.engine.stopping.units import Frame, scaling
+from riemannjax.engine.stopping.frame import Frame
+from riemannjax.engine.stopping.units import scaling
 from riemannjax.linalg import Space, curvature, first_that_holds, vectors
 from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack

@@ -11,8 +11,9 @@ from riemannjax.checks.reduction import Reduction
 from riemannjax.engine import roundoff
 from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import faces, noise
+from riemannjax.engine.stopping.frame import Frame, length_of
 from riemannjax.engine.stopping.proposals import Proposal
-from riemannjax.engine.stopping.units import Frame, Units, length_of
+from riemannjax.engine.stopping.units import Units
 from riemannjax.engine.stopping.verdict import Rule
 from riemannjax.linalg import vectors
 from riemannjax.objective import preconditioner_at

@@ -9,6 +9,7 @@ from support import assert_close, symmetric_with
 import riemannjax as rj
 from riemannjax.engine.state import AutoTolerance, Finding, RuleMemory
 from riemannjax.engine.stopping import noise, units, vanishing
+from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.line import Line
 from riemannjax.engine.stopping.proposals import propose
 
@@ -20,7 +21,7 @@ SCALES = 10.0 ** np.linspace(-9, 9, N)
 def frame_of(cost, x):
     objective = rj.Objective(cost, rj.Euclidean(len(x)))
     at = objective.evaluate(jnp.asarray(x))
-    return units.Frame(objective, at, at.value_scale), objective.hessian(at.x)
+    return Frame(objective, at, at.value_scale), objective.hessian(at.x)
 
 
 def quadratic(a, b):

@@ -191,6 +191,15 @@ def test_a_kink_along_a_valley(solver, dtype):
     assert np.all(found.value[found.converged] < 1 + 1000 * np.finfo(dtype).eps)
 
 
+@slow
+def test_a_hessian_that_is_not_finite_hides_no_slope():
+    def cost(x):
+        return jnp.abs(x[0]) ** 1.5 + (x[1] - 1e6) ** 2 + (x[2] - 1) ** 2 / 100
+
+    found = rj.minimize(cost, E(3), [0, 1e6, 0])
+    assert not found.converged or found.value < 1e-8
+
+
 # Saddles and maxima
 
 

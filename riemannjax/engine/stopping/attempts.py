@@ -7,10 +7,11 @@ from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
+from riemannjax.engine.stopping.frame import Frame, length_of, slope_noise
 from riemannjax.engine.stopping.line import Line, along_curvature
 from riemannjax.engine.stopping.noise import extent
 from riemannjax.engine.stopping.proposals import Proposal
-from riemannjax.engine.stopping.units import Frame, Units, length_of, slope_noise
+from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import together, vectors
 
 # A gradient is steep if its square in units is this many times the noise.
@@ -77,12 +78,13 @@ def attempt_of(
     tried = ~drifts & ~is_excused
     creeps = jnp.where(is_steep(frame, units, noise), _LEAST_SHARE * 2 * found.gain, 0)
     hollow = ~promises | (found.gain <= rounding)
+    has_units = units.is_finite | (frame.at.grad_norm == 0)
     newton = Attempt(
         step=tried.astype(noise.dtype),
         line=Line.start(-2 * found.gain, zero),
         least=jnp.where(hollow, _SURPRISE * noise, jnp.maximum(noise, creeps)),
         is_hollow=hollow,
-        is_solved=found.settled & ~(promises & drifts) & ~hides,
+        is_solved=found.settled & has_units & ~(promises & drifts) & ~hides,
         # On a plateau the cost slopes and curves down, however little the step promises.
         slides=tried & found.is_concave & (found.gain > rounding),
         curvature=zero,

@@ -8,7 +8,8 @@ from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.units import ULPS, Entries, Frame, Units, least_noise, length_of
+from riemannjax.engine.stopping.frame import ULPS, Entries, Frame, least_noise, length_of
+from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate
 

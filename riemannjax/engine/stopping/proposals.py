@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.units import Frame, Units, length_of, slope_noise
+from riemannjax.engine.stopping.frame import Frame, length_of, slope_noise
+from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import any_lane, fused_loop, vectors
 
 # Up to this dimension a few passes over the whole space cost little, and are made.

@@ -10,7 +10,7 @@ from jax import Array
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import Finding, State, Stats, StepKind, evaluations, work_of_products
 from riemannjax.engine.stopping import faces, stalls, status
-from riemannjax.engine.stopping.units import Frame
+from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.verdict import Examination, Rule
 from riemannjax.linalg import first_that_holds, together, vectors
 from riemannjax.objective import Iterate, hessian_at
@@ -28,10 +28,8 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
     if state.auto_tol is None:
         return state
     tests_curvature = method.solver.tests_curvature
-    active, stalled = (
-        wanted & status.review_is_due(state, tests_curvature),
-        stalls.has_stalled(state),
-    )
+    active = wanted & status.review_is_due(state, tests_curvature)
+    stalled = stalls.has_stalled(state)
     found, work = _examined(method, state, active)
     finding = found.finding
     judged, passed = finding != Finding.UNKNOWN, finding == Finding.PASSED
@@ -64,10 +62,8 @@ def _examined(method: Method, state: State, active: Array) -> tuple[Examination,
     frame = Frame(subject, at, state.start_scale, 0 if state.seed is None else state.seed[0])
 
     def is_wanted(tol: Array) -> Array:
-        small = (state.grad_norm <= tol) & status.may_be_judged(
-            state, method.solver.tests_curvature
-        )
-        return small | stalls.has_stalled(state)
+        ready = status.may_be_judged(state, method.solver.tests_curvature)
+        return (ready & (state.grad_norm <= tol)) | stalls.has_stalled(state)
 
     found = Rule(
         frame,

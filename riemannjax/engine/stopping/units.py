@@ -6,7 +6,7 @@ after Bradley and Murray, "Matrix-free approximate equilibration".
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,10 @@ from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
 from riemannjax.engine import roundoff
+from riemannjax.engine.stopping.frame import ULPS, Entries, Frame, absolute, least_noise, length_of
 from riemannjax.linalg import fused_loop, vectors
-from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Iterate, Objective, iterate_at
+from riemannjax.objective import Iterate
 
-#: Arrays shaped like a tangent vector's.
-Entries = Any
-
-#: A step of this many ulps is lost in the rounding of x.
-ULPS = 4
 # A difference of gradients spans this many times the step that changes the cost by an ulp. In
 # float32 that is 1% of the cost's own length, which balances round-off against bending.
 _DIFFERENCE_STRIDE = 32
@@ -30,65 +25,9 @@ _DIFFERENCE_STRIDE = 32
 _CHANCE = 1 / 16
 
 
-def least_noise(at: Iterate) -> Array:
-    """The round-off of a cost without cancellation. The second term is for underflow."""
-    epsilon = vectors.epsilon(at.x)
-    return 4 * epsilon * jnp.abs(at.value) + vectors.tiny(at.x) / epsilon
-
-
-def slope_noise(at: Iterate) -> Array:
-    """The round-off in a slope along a unit length, as for a sum of squares."""
-    return 4 * vectors.epsilon(at.x) * jnp.sqrt(jnp.abs(at.value))
-
-
 def rounds(at: Iterate) -> int:
     """The products that `find_units` takes. Each halves the decades between coupled variables."""
     return 8 if vectors.is_single(at.x) else 9
-
-
-class Frame:
-    """The tangent space at an iterate, entry by entry. Entries are about orthonormal."""
-
-    def __init__(
-        self, objective: Objective, at: Iterate, start_scale: Array, salt: Array | int = 0
-    ) -> None:
-        self.objective, self.at, self.start_scale, self._salt = objective, at, start_scale, salt
-        self.space = space = TangentSpace(objective.manifold, at.x)
-        self._zero = vectors.zeros_like(at.grad)
-        #: From entries to the tangent vector nearest to them.
-        self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
-        errors = vectors.times(_moduli(at.x), vectors.fixed_noise(at.x, 1))
-        errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
-        #: The moduli of the gradient's entries.
-        self.steepness = _moduli(self.slopes(at.grad))
-        #: How far rounding blurs each entry.
-        self.blur = space.moduli(objective.manifold.project(at.x, errors))
-
-    def slopes(self, v: Tangent) -> Entries:
-        """The inner product of v with each entry's vector. Only its tangent part counts."""
-        return vectors.gradient_of(lambda c: self.space.inner(v, self.vector(c)))(self._zero)
-
-    def random(self, index: Array | int) -> Entries:
-        """Entries of size about 1, in a pattern that depends on the index and the salt alone."""
-        salt = jnp.uint32(index) * jnp.uint32(15_485_863) + jnp.uint32(self._salt)
-        real, other = (vectors.fixed_noise(self._zero, salt + offset) for offset in (3, 10**8))
-        return jax.tree.map(lambda a, b: a + 1j * b if jnp.iscomplexobj(a) else a, real, other)
-
-    def kept_inside(self, step: Tangent) -> Tangent:
-        """A short step, cut where it would reach a face of the manifold."""
-        if not self.space.has_faces:
-            return step
-        shift = self.space.kept_inside(self.space.velocity(step))
-        return self.objective.manifold.project(self.at.x, shift)
-
-    def grad_change(self, there: Iterate) -> Tangent:
-        """The change in the gradient from x to a point close by."""
-        return self.space.project(vectors.subtract(there.grad, self.at.grad))
-
-    def grad_change_over(self, step: Tangent) -> Tangent:
-        """The same over a short step, at one evaluation."""
-        end = self.objective.manifold.retract(self.at.x, step)
-        return self.grad_change(iterate_at(self.objective, end))
 
 
 class Units(NamedTuple):
@@ -100,6 +39,8 @@ class Units(NamedTuple):
     response: Tangent
     #: Whether the products are mostly round-off.
     is_noise: Array
+    #: Whether the last four were finite. If not, the lengths mean nothing.
+    is_finite: Array
 
     def of(self, sizes: Entries) -> Entries:
         """Lengths in the metric, in these units."""
@@ -116,15 +57,12 @@ class Units(NamedTuple):
         return length, vectors.dot(shares, self.of(sizes)) * vectors.reciprocal(length)
 
 
-def length_of(entries: Entries) -> Array:
-    """A length in units. Its square is of the size of a cost, and so needs no scaling."""
-    return jnp.sqrt(vectors.dot(entries, entries))
-
-
 def no_units(frame: Frame) -> Units:
     """Zeros, in the shape of `Units`."""
     zeros = vectors.zeros_like(frame.blur)
-    return Units(zeros, zeros, vectors.zeros_like(frame.at.grad), jnp.bool_(False))
+    return Units(
+        zeros, zeros, vectors.zeros_like(frame.at.grad), jnp.bool_(False), jnp.bool_(False)
+    )
 
 
 class _Survey(NamedTuple):
@@ -137,6 +75,7 @@ class _Survey(NamedTuple):
     #: Whether each entry has ever responded.
     curves: Entries
     is_noise: Array
+    finite_rounds: Array
 
 
 def find_units(
@@ -183,7 +122,7 @@ def find_units(
         is_noise = s.is_noise & (vectors.max_abs(frame.slopes(response)) < faint * reach)
         if shift is not None:
             response = vectors.add_scaled(response, shift, v)
-        pulls = _moduli(frame.slopes(response))
+        pulls = absolute(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
         early = s.round < rounds(at) - 2
         following = _Survey(
@@ -196,9 +135,11 @@ def find_units(
             sizes=sizes,
             curves=jax.tree.map(lambda curves, pull: curves | (pull > 0), s.curves, pulls),
             is_noise=is_noise,
+            finite_rounds=s.finite_rounds + 1,
         )
         # A difference that is not finite has gone too far.
-        shorter = s._replace(round=s.round + 1, lengths=vectors.scale(epsilon**0.5, s.lengths))
+        lengths = vectors.scale(epsilon**0.5, s.lengths)
+        shorter = s._replace(round=s.round + 1, lengths=lengths, finite_rounds=0 * s.round)
         return vectors.select(vectors.all_finite(pulls), following, shorter)
 
     # Rounding x then leaves an error of ∛ε in a difference, even far from the origin.
@@ -208,7 +149,8 @@ def find_units(
         lengths = jax.tree.map(lambda h: jnp.where(h > 0, h, epsilon**0.5) / stride, spacings)
     zeros, origin = vectors.zeros_like(lengths), vectors.zeros_like(at.grad)
     never = jax.tree.map(lambda zero: zero > 0, zeros)
-    first = _Survey(jnp.int32(0), lengths, spacings, origin, zeros, never, jnp.bool_(True))
+    none = jnp.int32(0)
+    first = _Survey(none, lengths, spacings, origin, zeros, never, jnp.bool_(True), none)
     found = fused_loop(lambda s: active & (s.round < rounds(at)), refine, first)
 
     matters = jax.tree.map(
@@ -216,7 +158,13 @@ def find_units(
     )
     lengths = vectors.times(matters, found.lengths)
     spacings = jax.tree.map(spaced, lengths, found.spacings)
-    units = Units(lengths, spacings, found.response, found.is_noise)
+    units = Units(
+        lengths,
+        spacings,
+        found.response,
+        found.is_noise & (found.finite_rounds > 0),
+        found.finite_rounds >= 4,
+    )
     return units if hessian else _evened(frame, units)
 
 
@@ -266,7 +214,3 @@ def differences(frame: Frame, units: Units) -> Operator:
         return vectors.scale(vectors.reciprocal(factor), change)
 
     return product
-
-
-def _moduli(v: Any) -> Any:
-    return jax.tree.map(jnp.abs, v)

@@ -21,6 +21,7 @@ from riemannjax._base import Operator, Point
 from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import vanishing
 from riemannjax.engine.stopping.attempts import Attempt, attempt_of, is_steep, slope_in
+from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.line import Line
 from riemannjax.engine.stopping.noise import (
     PROBES,
@@ -31,7 +32,7 @@ from riemannjax.engine.stopping.noise import (
     gauged_tolerance,
 )
 from riemannjax.engine.stopping.proposals import Proposal, propose
-from riemannjax.engine.stopping.units import Frame, Units, differences, find_units, no_units, rounds
+from riemannjax.engine.stopping.units import Units, differences, find_units, no_units, rounds
 from riemannjax.linalg import first_that_holds, fused_loop, vectors
 from riemannjax.objective import Iterate
 

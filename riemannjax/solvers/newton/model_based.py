@@ -9,7 +9,8 @@ from jax import Array
 from riemannjax._base import Frozen, Operator, Real, Tangent, static, validate
 from riemannjax.engine import Patience, Solver, State, Stats, StepKind, roundoff, setting
 from riemannjax.engine.state import evaluations, work_of_products
-from riemannjax.engine.stopping.units import Frame, scaling
+from riemannjax.engine.stopping.frame import Frame
+from riemannjax.engine.stopping.units import scaling
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Hessian, Iterate, Objective

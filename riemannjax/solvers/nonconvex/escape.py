@@ -10,8 +10,9 @@ from riemannjax._base import Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.engine.state import only_if
 from riemannjax.engine.stopping import noise
+from riemannjax.engine.stopping.frame import Frame, least_noise
 from riemannjax.engine.stopping.line import Line, along_curvature
-from riemannjax.engine.stopping.units import Frame, differences, find_units, least_noise, rounds
+from riemannjax.engine.stopping.units import differences, find_units, rounds
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex.amplification import amplify

@@ -1,0 +1,83 @@
+"""The tangent space at a point, entry by entry, with the round-off that needs no measuring."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemannjax._base import Operator, Tangent
+from riemannjax.linalg import vectors
+from riemannjax.manifolds import TangentSpace
+from riemannjax.objective import Iterate, Objective, iterate_at
+
+#: Arrays shaped like a tangent vector's.
+Entries = Any
+
+#: A step of this many ulps is lost in the rounding of x.
+ULPS = 4
+
+
+def least_noise(at: Iterate) -> Array:
+    """The round-off of a cost without cancellation. The second term is for underflow."""
+    epsilon = vectors.epsilon(at.x)
+    return 4 * epsilon * jnp.abs(at.value) + vectors.tiny(at.x) / epsilon
+
+
+def slope_noise(at: Iterate) -> Array:
+    """The round-off in a slope along a unit length, as for a sum of squares."""
+    return 4 * vectors.epsilon(at.x) * jnp.sqrt(jnp.abs(at.value))
+
+
+def length_of(entries: Entries) -> Array:
+    """A length in units. Its square is of the size of a cost, and so needs no scaling."""
+    return jnp.sqrt(vectors.dot(entries, entries))
+
+
+class Frame:
+    """The tangent space at an iterate, entry by entry. Entries are about orthonormal."""
+
+    def __init__(
+        self, objective: Objective, at: Iterate, start_scale: Array, salt: Array | int = 0
+    ) -> None:
+        self.objective, self.at, self.start_scale, self._salt = objective, at, start_scale, salt
+        self.space = space = TangentSpace(objective.manifold, at.x)
+        self._zero = vectors.zeros_like(at.grad)
+        #: From entries to the tangent vector nearest to them.
+        self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
+        errors = vectors.times(absolute(at.x), vectors.fixed_noise(at.x, 1))
+        errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
+        #: The moduli of the gradient's entries.
+        self.steepness = absolute(self.slopes(at.grad))
+        #: How far rounding blurs each entry.
+        self.blur = space.moduli(objective.manifold.project(at.x, errors))
+
+    def slopes(self, v: Tangent) -> Entries:
+        """The inner product of v with each entry's vector. Only its tangent part counts."""
+        return vectors.gradient_of(lambda c: self.space.inner(v, self.vector(c)))(self._zero)
+
+    def random(self, index: Array | int) -> Entries:
+        """Entries of size about 1, in a pattern that depends on the index and the salt alone."""
+        salt = jnp.uint32(index) * jnp.uint32(15_485_863) + jnp.uint32(self._salt)
+        real, other = (vectors.fixed_noise(self._zero, salt + offset) for offset in (3, 10**8))
+        return jax.tree.map(lambda a, b: a + 1j * b if jnp.iscomplexobj(a) else a, real, other)
+
+    def kept_inside(self, step: Tangent) -> Tangent:
+        """A short step, cut where it would reach a face of the manifold."""
+        if not self.space.has_faces:
+            return step
+        shift = self.space.kept_inside(self.space.velocity(step))
+        return self.objective.manifold.project(self.at.x, shift)
+
+    def grad_change(self, there: Iterate) -> Tangent:
+        """The change in the gradient from x to a point close by."""
+        return self.space.project(vectors.subtract(there.grad, self.at.grad))
+
+    def grad_change_over(self, step: Tangent) -> Tangent:
+        """The same over a short step, at one evaluation."""
+        end = self.objective.manifold.retract(self.at.x, step)
+        return self.grad_change(iterate_at(self.objective, end))
+
+
+def absolute(v: Any) -> Any:
+    return jax.tree.map(jnp.abs, v)
