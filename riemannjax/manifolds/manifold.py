@@ -183,6 +183,11 @@ class Manifold(Frozen, abc.ABC):
         return self._unwhiten(x, entries)
 
     @property
+    def _has_ambient_metric(self) -> bool:
+        """Whether `inner` is the sum of the entries' products."""
+        return not self._defines("inner")
+
+    @property
     def _factors_points(self) -> bool:
         """Whether `to_tangent` or `velocity` spends most of its time on x alone."""
         return False
@@ -304,6 +309,7 @@ class TangentSpace(vectors.Space):
         self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
         self.moduli, self.from_entries = at_x(manifold._moduli), at_x(manifold._from_entries)
         self.from_coordinates = at_x(manifold._from_coordinates)
+        self.has_ambient_metric = manifold._has_ambient_metric
         # For the stopping rule, next to a bound on the entries.
         self.has_faces = manifold._has_faces
         self.kept_inside, self.inward = at_x(manifold._kept_inside), at_x(manifold._inward)

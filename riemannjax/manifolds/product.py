@@ -115,6 +115,10 @@ class Factorwise(Manifold):
         return self._each("_from_coordinates", x, self._split_coordinates(coordinates))
 
     @property
+    def _has_ambient_metric(self) -> bool:
+        return all(factor._has_ambient_metric for factor in self._factors)
+
+    @property
     def _factors_points(self) -> bool:
         return any(factor._factors_points for factor in self._factors)
 

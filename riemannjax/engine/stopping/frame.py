@@ -54,6 +54,8 @@ class Frame:
 
     def slopes(self, v: Tangent) -> Entries:
         """The inner product of v with each entry's vector. Only its tangent part counts."""
+        if self.space.has_ambient_metric:
+            return self.vector(v)  # a projection is its own adjoint, and compiles to less
         return vectors.gradient_of(lambda c: self.space.inner(v, self.vector(c)))(self._zero)
 
     def random(self, index: Array | int) -> Entries:
