@@ -65,7 +65,7 @@ def outcomes(family, names, label, dtype, repeats, seed=0):
 
     @jax.jit
     def solve(x0, lane, seed):
-        options = {"args": (lane,), "solver": solver, "max_steps": 2000}
+        options = {"args": (lane,), "solver": solver}
         if label == "least-squares":
             found = rj.least_squares(family.residual, family.manifold, x0, **options)
         else:

@@ -9,6 +9,7 @@ from support import assert_close, symmetric_with
 import riemannjax as rj
 from riemannjax.engine.state import AutoTolerance, Finding, RuleMemory
 from riemannjax.engine.stopping import noise, units, vanishing
+from riemannjax.engine.stopping.differences import Differences
 from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.line import Line
 from riemannjax.engine.stopping.proposals import propose
@@ -46,6 +47,18 @@ def test_a_variable_that_the_cost_ignores_has_no_unit():
     frame, hessian = frame_of(lambda x: (x[0] - 1) ** 2 + x[1], np.ones(3))
     found = jax.jit(lambda: units.find_units(frame, hessian, TRUE).lengths)()
     assert found[0] > 0 and found[1] > 0 and found[2] == 0
+
+
+def test_a_large_variable_spoils_no_difference_of_the_others():
+    @jax.jit
+    def product(x):
+        frame, _ = frame_of(lambda x: (x[0] - 1e6) ** 2 + jnp.cosh(x[1]), x)
+        differences = Differences(frame, units.find_units(frame, None, TRUE))
+        return differences(jnp.ones(2)), differences.evaluations
+
+    found, evaluations = product(np.float32([1e6, 1]))
+    assert_close(found, [2, np.cosh(1)], 0.02)
+    assert evaluations == 2
 
 
 def test_proposals_are_newtons_step_and_a_way_down():

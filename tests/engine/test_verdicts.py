@@ -181,6 +181,14 @@ def test_the_plateau_of_eckerle4_passes_only_if_no_gain_is_within_reach(x64):
 
 
 @slow
+@pytest.mark.parametrize("name", ["BoxBOD", "Lanczos3"], ids=["a wall", "a soft valley"])
+def test_differences_in_float32_pass_no_poor_fit(name, x64):
+    fit = nist.read(name, shared_data("nist"))
+    found = fit.solve(fit.starts[1], "float32", solver=rj.LBFGS())
+    assert not found.converged or nist.excess(fit, found.x, "float32") <= 1
+
+
+@slow
 @pytest.mark.parametrize("solver", [rj.TrustRegions(), rj.LBFGS()], ids=repr)
 def test_a_kink_along_a_valley(solver, dtype):
     def cost(x):

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Tangent
-from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.frame import Frame, length_of, slope_noise
+from riemannjax.engine.stopping.frame import Frame, slope_noise
 from riemannjax.engine.stopping.line import Line, along_curvature
 from riemannjax.engine.stopping.noise import extent
 from riemannjax.engine.stopping.proposals import Proposal
@@ -20,6 +19,8 @@ _STEEP = 16
 _LEAST_SHARE = 1e-4
 # A gain that was not promised must be this far beyond the noise, lest chance feign it.
 _SURPRISE = 8
+# The least curvature, in units, that a shift may not hide; or ε, if that is greater.
+_SOFTEST = 1e-10
 
 
 class Attempt(NamedTuple):
@@ -45,13 +46,8 @@ class Attempt(NamedTuple):
         return Attempt(origin, Line.start(zero, zero), zero, false, false, false, zero)
 
 
-def slope_in(frame: Frame, units: Units) -> Array:
-    """The length of the gradient, in units."""
-    return length_of(vectors.times(units.lengths, frame.steepness))
-
-
 def is_steep(frame: Frame, units: Units, noise: Array) -> Array:
-    return slope_in(frame, units) ** 2 > _STEEP * noise
+    return units.slope(frame) ** 2 > _STEEP * noise
 
 
 def attempt_of(
@@ -72,7 +68,7 @@ def attempt_of(
     # A step that owes its length to round-off in the gradient would drift along a symmetry.
     drifts = 2 * found.gain < slope_noise(frame.at) * length
     # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
-    most = 2 * roundoff.relative_resolution(noise) * jnp.maximum(noise, found.gain)
+    most = 2 * max(vectors.epsilon(noise), _SOFTEST) * jnp.maximum(noise, found.gain)
     hides = ((shift * length) ** 2 > most) & ~units.is_noise
     # A step without a promise is tried too, since one from differences may be far too short.
     tried = ~drifts & ~is_excused

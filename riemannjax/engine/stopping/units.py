@@ -46,6 +46,10 @@ class Units(NamedTuple):
         """Lengths in the metric, in these units."""
         return vectors.times(sizes, jax.tree.map(vectors.reciprocal, self.lengths))
 
+    def slope(self, frame: Frame) -> Array:
+        """The length of the gradient, in these units."""
+        return length_of(vectors.times(self.lengths, frame.steepness))
+
     def scaled(self, frame: Frame, v: Tangent) -> Tangent:
         """Tv, for the symmetric T that gives THT rows of a size near 1."""
         return frame.vector(vectors.times(self.lengths, frame.slopes(v)))
@@ -76,6 +80,8 @@ class _Survey(NamedTuple):
     curves: Entries
     is_noise: Array
     finite_rounds: Array
+    #: The greatest length at which each row was not too large.
+    proven: Entries
 
 
 def find_units(
@@ -85,6 +91,8 @@ def find_units(
     at, space, epsilon = frame.at, frame.space, vectors.epsilon(frame.at.x)
     ulp = least_noise(at._replace(value=at.value_scale)) / 4
     stride = _DIFFERENCE_STRIDE * jnp.sqrt(ulp) / max(space.dim, 1) ** 0.5
+    # Over so many times the step that rounding loses, a difference has an error of ∛ε.
+    clearance = epsilon ** (-1 / 3)
     slopes, is_variable = frame.steepness, _variables(frame)
 
     # A projection leaves round-off, which is all the response of a cost that is constant.
@@ -107,9 +115,10 @@ def find_units(
         straight = jnp.where(slope > 0, stride / slope, d)
         return jnp.minimum(jnp.where(size > 0, curved, straight), vectors.tiny(d) ** -0.5)
 
-    def widened(spacing: Array, pull: Array, slope: Array) -> Array:
-        # A gradient that stays at 0 may have rounded the step away.
-        return jnp.where(pull + slope == 0, jnp.maximum(spacing, epsilon**0.5), spacing)
+    def widened(spacing: Array, step: Array, pull: Array, slope: Array) -> Array:
+        # A slope that stays as it was may have rounded the step away. One of 0 is no guide at all.
+        wider = jnp.minimum(jnp.where(slope > 0, clearance * step, jnp.inf), epsilon**0.5)
+        return jnp.where(pull == 0, jnp.maximum(spacing, wider), spacing)
 
     def refine(s: _Survey) -> _Survey:
         steps = s.lengths if hessian else jax.tree.map(spaced, s.lengths, s.spacings)
@@ -125,56 +134,51 @@ def find_units(
         pulls = absolute(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
         early = s.round < rounds(at) - 2
+        spacings = s.spacings
+        if hessian is None:
+            spacings = jax.tree.map(widened, spacings, steps, pulls, slopes)
         following = _Survey(
             round=s.round + 1,
             lengths=jax.tree.map(
                 functools.partial(refined, early=early), s.lengths, sizes, s.sizes, slopes
             ),
-            spacings=s.spacings if hessian else jax.tree.map(widened, s.spacings, pulls, slopes),
+            spacings=spacings,
             response=response,
             sizes=sizes,
             curves=jax.tree.map(lambda curves, pull: curves | (pull > 0), s.curves, pulls),
             is_noise=is_noise,
             finite_rounds=s.finite_rounds + 1,
+            proven=jax.tree.map(_proven, s.proven, s.lengths, sizes),
         )
         # A difference that is not finite has gone too far.
         lengths = vectors.scale(epsilon**0.5, s.lengths)
         shorter = s._replace(round=s.round + 1, lengths=lengths, finite_rounds=0 * s.round)
         return vectors.select(vectors.all_finite(pulls), following, shorter)
 
-    # Rounding x then leaves an error of ∛ε in a difference, even far from the origin.
-    spacings = vectors.scale(epsilon ** (-1 / 3) / ULPS, frame.blur)
+    spacings = vectors.scale(clearance / ULPS, frame.blur)
     lengths = jax.tree.map(jnp.ones_like, spacings)
     if hessian is None:
         lengths = jax.tree.map(lambda h: jnp.where(h > 0, h, epsilon**0.5) / stride, spacings)
     zeros, origin = vectors.zeros_like(lengths), vectors.zeros_like(at.grad)
     never = jax.tree.map(lambda zero: zero > 0, zeros)
     none = jnp.int32(0)
-    first = _Survey(none, lengths, spacings, origin, zeros, never, jnp.bool_(True), none)
+    first = _Survey(none, lengths, spacings, origin, zeros, never, jnp.bool_(True), none, zeros)
     found = fused_loop(lambda s: active & (s.round < rounds(at)), refine, first)
 
     matters = jax.tree.map(
         lambda c, g, free: (c | (g > 0)) & free, found.curves, slopes, is_variable
     )
-    lengths = vectors.times(matters, found.lengths)
+    # A difference that meets a wall shrinks all lengths, and short ones would hide slopes.
+    lengths = jax.tree.map(jnp.maximum, found.lengths, vectors.scale(_CHANCE**2, found.proven))
+    lengths = vectors.times(matters, lengths)
     spacings = jax.tree.map(spaced, lengths, found.spacings)
-    units = Units(
+    return Units(
         lengths,
         spacings,
         found.response,
         found.is_noise & (found.finite_rounds > 0),
         found.finite_rounds >= 4,
     )
-    return units if hessian else _evened(frame, units)
-
-
-def _evened(frame: Frame, units: Units) -> Units:
-    """With little of the coarse variables in the response. They would make a difference along it
-    too long for the others."""
-    fineness = jax.tree.map(vectors.reciprocal, units.of(units.spacings))
-    shares = vectors.scale(vectors.reciprocal(vectors.max_abs(fineness)), fineness)
-    slopes = vectors.times(shares, vectors.times(shares, frame.slopes(units.response)))
-    return units._replace(response=frame.vector(slopes))
 
 
 def scaling(frame: Frame, hessian: Operator, shift: Array, active: Array) -> tuple[Operator, Array]:
@@ -193,6 +197,10 @@ def _size(length: Array, step: Array, pull: Array) -> Array:
     return length * vectors.reciprocal(step) * (length * pull)
 
 
+def _proven(proven: Array, length: Array, size: Array) -> Array:
+    return jnp.maximum(proven, jnp.where((size > 0) & (size < 1 / _CHANCE), length, 0))
+
+
 def _variables(frame: Frame) -> Entries:
     """Which entries can move. One along the normal, as at a sphere's pole, has only round-off."""
     count = sum(leaf.size for leaf in jax.tree.leaves(frame.blur))
@@ -202,15 +210,3 @@ def _variables(frame: Frame) -> Entries:
     # The squares of the shares add up to the dimension, so the others still span the space.
     least = 0.01 / count**0.5
     return jax.tree.map(lambda a, b: jnp.maximum(a, b) > least, *shares)
-
-
-def differences(frame: Frame, units: Units) -> Operator:
-    """Hessian products at one evaluation each, over steps that are short in these units."""
-
-    def product(v: Tangent) -> Tangent:
-        length, needed = units.stride(frame, v, units.spacings)
-        factor = needed * vectors.reciprocal(length)
-        change = frame.grad_change_over(frame.kept_inside(vectors.scale(factor, v)))
-        return vectors.scale(vectors.reciprocal(factor), change)
-
-    return product

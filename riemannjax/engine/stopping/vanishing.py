@@ -31,7 +31,7 @@ def is_zero(value: Array) -> Array:
     return ~(jnp.abs(value) > vectors.tiny(value) / vectors.epsilon(value))
 
 
-def is_exact_fit(value: Array, slope: Array, probe_rise: Array) -> Array:
-    """Whether moving x by a few ulps costs more than all that is left of the cost, and than its
-    slope in units promises. No Hessian is needed for that, as none can be had near a lower rank."""
-    return (jnp.abs(value) <= probe_rise) & (slope**2 / 2 <= probe_rise) & jnp.isfinite(probe_rise)
+def is_exact_fit(value: Array, slope: Array, noise: Array) -> Array:
+    """Whether all that is left of the cost, and all that its slope in units promises, is about its
+    round-off. No Hessian is needed for that, as none can be had near a lower rank."""
+    return jnp.maximum(jnp.abs(value), slope**2 / 2) <= 4 * noise

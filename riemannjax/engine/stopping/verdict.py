@@ -20,7 +20,8 @@ from jax import Array
 from riemannjax._base import Operator, Point
 from riemannjax.engine.state import Finding
 from riemannjax.engine.stopping import vanishing
-from riemannjax.engine.stopping.attempts import Attempt, attempt_of, is_steep, slope_in
+from riemannjax.engine.stopping.attempts import Attempt, attempt_of, is_steep
+from riemannjax.engine.stopping.differences import Differences
 from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.line import Line
 from riemannjax.engine.stopping.noise import (
@@ -32,7 +33,7 @@ from riemannjax.engine.stopping.noise import (
     gauged_tolerance,
 )
 from riemannjax.engine.stopping.proposals import Proposal, propose
-from riemannjax.engine.stopping.units import Units, differences, find_units, no_units, rounds
+from riemannjax.engine.stopping.units import Units, find_units, no_units, rounds
 from riemannjax.linalg import first_that_holds, fused_loop, vectors
 from riemannjax.objective import Iterate
 
@@ -79,6 +80,7 @@ class Examination(NamedTuple):
     #: Whether a soundly solved one promised and did not gain, as in a curved valley.
     overshot: Array
     evaluations: Array
+    #: Hessian products; or without a Hessian, the evaluations for differences.
     products: Array
 
     @property
@@ -156,12 +158,13 @@ class Rule(NamedTuple):
     def _with_attempt(self, e: Examination) -> Examination:
         frame, units, searches = self.frame, e.units, (e.stage == Stage.SEARCH) & self.searches
         due = ((e.stage == Stage.NEWTON) | searches) & (e.attempt.line.trials == 0)
-        hessian = self.hessian or differences(frame, units)
+        hessian = self.hessian or Differences(frame, units)
         terms = {"searches": searches, "shift": e.shift, "noise": e.noise}
         found = propose(frame, units, hessian, self.preconditioner, active=due, **terms)
         attempt = attempt_of(frame, units, found, is_excused=self._is_excused(e, found), **terms)
         attempt = vectors.select(due, attempt, e.attempt)
-        products = e.products + found.products
+        each = hessian.evaluations if isinstance(hessian, Differences) else 1
+        products = e.products + each * found.products
         return e._replace(attempt=attempt, slides=e.slides | attempt.slides, products=products)
 
     def _is_excused(self, e: Examination, found: Proposal) -> Array:
@@ -229,13 +232,13 @@ class Rule(NamedTuple):
 
     def _finding(self, e: Examination, line: Line, passes: Array, fails: Array) -> Array:
         """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
-        frame, at, gains = self.frame, self.frame.at, line.gains(e.attempt.least)
-        passes |= fails & vanishing.is_exact_fit(at.value, slope_in(frame, e.units), e.probes.rise)
-        steep = fails & ~passes & is_steep(frame, e.units, e.noise)
+        frame, gains, slope = self.frame, line.gains(e.attempt.least), e.units.slope(self.frame)
+        fits = fails & vanishing.is_exact_fit(frame.at.value, slope, e.noise)
+        fails &= ~fits
+        steep = fails & is_steep(frame, e.units, e.noise)
         # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
-        lost = ~(
-            vectors.max_abs(frame.blur) <= frame.objective.manifold.typical_distance(at.x) / 25
-        )
+        typical = frame.objective.manifold.typical_distance(frame.at.x)
+        lost = ~(vectors.max_abs(frame.blur) <= typical / 25)
         # Within a small part of Newton's step, the slope turns around only at a kink.
         kinked = ((passes | fails) & e.probes.is_walled) | (steep & (line.high <= 1 / 64))
         findings = {
@@ -243,7 +246,7 @@ class Rule(NamedTuple):
             Finding.GAIN: gains,
             Finding.NO_MINIMUM: lost | (passes & e.slides),
             Finding.KINK: kinked,
-            Finding.PASSED: passes,
+            Finding.PASSED: passes | fits,
             Finding.SLOPE: steep,
             Finding.PRECISION: fails,
         }

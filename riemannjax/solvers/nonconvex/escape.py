@@ -10,9 +10,10 @@ from riemannjax._base import Tangent
 from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundoff
 from riemannjax.engine.state import only_if
 from riemannjax.engine.stopping import noise
+from riemannjax.engine.stopping.differences import Differences
 from riemannjax.engine.stopping.frame import Frame, least_noise
 from riemannjax.engine.stopping.line import Line, along_curvature
-from riemannjax.engine.stopping.units import differences, find_units, rounds
+from riemannjax.engine.stopping.units import find_units, rounds
 from riemannjax.linalg import first_that_holds, vectors
 from riemannjax.objective import Iterate, Objective
 from riemannjax.solvers.nonconvex.amplification import amplify
@@ -62,7 +63,7 @@ def _escape(
     floor = roundoff.gradient_noise(objective, old) / vectors.epsilon(old.x) ** 0.5
     floor = (floor + (4 * old.grad_norm if given is None else 0)) / manifold.typical_distance(old.x)
     units = find_units(frame, None, state.running, floor)
-    product = differences(frame, units)
+    product = Differences(frame, units)
 
     def scaled(v: Tangent) -> Tangent:
         return units.scaled(frame, v) if given is None else v
@@ -85,7 +86,8 @@ def _escape(
     slope, rounding = frame.space.inner(old.grad, way), noise.extent(frame, units, way)[1]
     factor, line = along_curvature(found.curvature, slope, least_noise(old), rounding)
     trial, fell, trials = _followed(frame, vectors.scale(factor, way), line, found.negative)
-    work = evaluations(jnp.where(state.running, rounds(old), 0) + found.evaluations + trials)
+    products = product.evaluations * found.evaluations
+    work = evaluations(jnp.where(state.running, rounds(old), 0) + products + trials)
     undefined = ~jnp.isfinite(found.smoothness)
     failed = undefined | found.negative
     kind = first_that_holds({StepKind.PERTURBATION: fell, StepKind.REJECTED: failed}, StepKind.NONE)
