@@ -8,6 +8,8 @@ from importlib.metadata import version
 # The suite's time is nearly all compilation, so it asks XLA for the quickest. One job for each
 # core also keeps the workers from competing.
 _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+_passes = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+_flags.append(f"--xla_disable_hlo_passes={_passes}")
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 10):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))

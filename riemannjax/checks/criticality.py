@@ -55,7 +55,7 @@ def criticality(
 
     found = Rule(
         frame,
-        hessian,
+        None if hessian is None else faces.without_overflow(frame, hessian),
         preconditioner_at(objective, at.x),
         least_size=zero + 1,
         is_wanted=lambda _: valid,

@@ -102,6 +102,10 @@ class DoublyStochastic(PositiveEntries):
     def _unwhiten(self, x: Array, arrays: Array) -> Array:
         return self.project(x, jnp.sqrt(x) * arrays)
 
+    def _to_entries(self, x: Array, v: Array) -> Array:
+        # The default transposes `project`, which magnifies round-off next to a face.
+        return self._whiten(x, self.project(x, v))
+
     @property
     def _factors_points(self) -> bool:
         return True

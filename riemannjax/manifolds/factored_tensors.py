@@ -196,7 +196,7 @@ class FactoredTensors(Manifold):
         def too_few(ulps: Array) -> Array:
             return (ulps < 200) & ~jnp.isfinite(self.defect(lifted(ulps)))
 
-        return lifted(jax.lax.while_loop(too_few, lambda n: 2 * n + 8, jnp.zeros((), core.dtype)))
+        return lifted(jax.lax.while_loop(too_few, lambda n: n + 8, jnp.zeros((), core.dtype)))
 
     def _curvature_term(self, x: Point, ambient: Ambient) -> Operator:
         # Pairing the cancelled part with `ambient` is pairing it with the Riemannian gradient.

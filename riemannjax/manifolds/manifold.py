@@ -182,10 +182,12 @@ class Manifold(Frozen, abc.ABC):
         """The tangent vector nearest to these coordinates, which are signed `_moduli`."""
         return self._unwhiten(x, entries)
 
-    @property
-    def _has_ambient_metric(self) -> bool:
-        """Whether `inner` is the sum of the entries' products."""
-        return not self._defines("inner")
+    def _to_entries(self, x: Point, v: Tangent) -> Tangent:
+        """The adjoint of `_from_entries`: the inner product of v with each entry's vector."""
+        if not self._defines("inner"):
+            return self._from_entries(x, v)  # a projection is its own adjoint, and compiles to less
+        slopes = vectors.gradient_of(lambda c: self.inner(x, v, self._from_entries(x, c)))
+        return slopes(self.zero_tangent(x))
 
     @property
     def _factors_points(self) -> bool:
@@ -308,8 +310,8 @@ class TangentSpace(vectors.Space):
         # For work that goes entry by entry.
         self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
         self.moduli, self.from_entries = at_x(manifold._moduli), at_x(manifold._from_entries)
+        self.to_entries = at_x(manifold._to_entries)
         self.from_coordinates = at_x(manifold._from_coordinates)
-        self.has_ambient_metric = manifold._has_ambient_metric
         # For the stopping rule, next to a bound on the entries.
         self.has_faces = manifold._has_faces
         self.kept_inside, self.inward = at_x(manifold._kept_inside), at_x(manifold._inward)

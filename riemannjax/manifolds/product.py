@@ -111,12 +111,11 @@ class Factorwise(Manifold):
     def _from_entries(self, x: Point, entries: Tangent) -> Tangent:
         return self._each("_from_entries", x, entries)
 
+    def _to_entries(self, x: Point, v: Tangent) -> Tangent:
+        return self._each("_to_entries", x, v)
+
     def _from_coordinates(self, x: Point, coordinates: Array) -> Tangent:
         return self._each("_from_coordinates", x, self._split_coordinates(coordinates))
-
-    @property
-    def _has_ambient_metric(self) -> bool:
-        return all(factor._has_ambient_metric for factor in self._factors)
 
     @property
     def _factors_points(self) -> bool:

@@ -19,7 +19,7 @@ Path = tuple[Any, ...]
 _GIVE_VECTORS = {
     *("project", "to_tangent", "gaussian_tangent", "log", "transport", "dual_to_tangent"),
     *("_dual_to_vector", "_from_coordinates", "_inward", "_kept_inside", "_to_interior"),
-    *("_surfaced", "_from_entries"),
+    *("_surfaced", "_from_entries", "_to_entries"),
 }
 _LISTS = "A list of lists is one array; a tuple of lists has one for each factor."
 

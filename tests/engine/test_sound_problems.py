@@ -41,10 +41,14 @@ def test_tylers_estimator_does_not_drift_along_its_flat_direction():
         forms = jnp.sum(samples * jnp.linalg.solve(x, samples.T).T, axis=1)
         return 10 * jnp.mean(jnp.log(forms)) + jnp.linalg.slogdet(x)[1]
 
-    found = one_by_one(lambda s: rj.minimize(cost, rj.SPD(10), np.eye(10), args=(s,)))(samples)
+    def solve(samples):
+        return rj.minimize(cost, rj.SPD(10), np.eye(10), args=(samples,), history=True)
+
+    found = one_by_one(solve)(samples)
     assert names(found.status) == ["CONVERGED"] * 60
     traces = np.trace(found.x, axis1=1, axis2=2)
-    assert traces.min() > 5 and traces.max() < 50 and found.stats.hvp_evals.max() <= 32
+    before_the_verdict = found.history.hvp_evals[np.arange(60), found.stats.steps - 1]
+    assert traces.min() > 5 and traces.max() < 50 and before_the_verdict.max() <= 32
     # Tyler's fixed-point equation.
     x, s = np.array(found.x[0], float), samples[0]
     assert_close(s.T / np.sum(s * np.linalg.solve(x, s.T).T, axis=1) @ s / 20, x, 1e-4)

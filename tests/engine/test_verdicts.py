@@ -127,7 +127,9 @@ def test_an_exact_fit_of_lower_rank(manifold):
 
     status, inside, dense = one_by_one(lambda k: solve(jax.random.key(k)))(np.arange(32))
     assert names(status) == ["CONVERGED"] * 32 and inside.all()
-    assert_close(dense, np.broadcast_to(target, dense.shape), 1e-5)
+    # Reaching the manifold's rank may take 200 ulps of the norm.
+    errors = np.linalg.norm((dense - target).reshape(32, -1), axis=1)
+    assert errors.max() < 200 * np.finfo("float32").eps * np.linalg.norm(target)
 
 
 # Points with a decrease left

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Tangent
-from riemannjax.engine.stopping.frame import Frame, slope_noise
+from riemannjax.engine.stopping.frame import Frame, least_noise, slope_noise
 from riemannjax.engine.stopping.line import Line, along_curvature
-from riemannjax.engine.stopping.noise import extent
+from riemannjax.engine.stopping.noise import Change, extent
 from riemannjax.engine.stopping.proposals import Proposal
 from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import together, vectors
@@ -44,6 +44,15 @@ class Attempt(NamedTuple):
         zero, false = jnp.zeros_like(frame.at.value), jnp.bool_(False)
         origin = vectors.zeros_like(frame.at.grad)
         return Attempt(origin, Line.start(zero, zero), zero, false, false, false, zero)
+
+    def is_confirmed(self, frame: Frame, change: Change, noise: Array) -> Array:
+        """Whether the slopes show that Newton's whole step gained what it promised, and that is
+        more than the cost's last digits."""
+        gain, is_first = -self.line.slope / 2, self.line.trials == 0
+        # Far more than the promise is a cost that flattens out, and could be followed for ever.
+        agrees = (-change.by_slopes > gain / 2) & (-change.by_slopes < gain * 9 / 8)
+        agrees &= change.rise <= noise
+        return is_first & self.is_solved & (gain > least_noise(frame.at)) & agrees
 
 
 def is_steep(frame: Frame, units: Units, noise: Array) -> Array:

@@ -2,12 +2,28 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemannjax._base import Operator
+from riemannjax.engine.stopping.frame import Frame
 from riemannjax.linalg import vectors, when
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, iterate_at
+
+
+def without_overflow(frame: Frame, hessian: Operator) -> Operator:
+    """Next to a face, a second derivative such as that of log x overflows. In the metric, the true
+    curvature there is of the size of the cost, which stands in for it."""
+    if not frame.space.has_faces:
+        return hessian
+    scale = jnp.maximum(frame.start_scale, frame.at.value_scale)
+
+    def mended(product: Array, v: Array) -> Array:
+        return jnp.where(jnp.isfinite(product), product, scale * v)
+
+    return lambda v: jax.tree.map(mended, hessian(v), v)
 
 
 def plunges_at_a_face(objective: Objective, at: Iterate, active: Array) -> tuple[Array, Array]:

@@ -45,18 +45,14 @@ class Frame:
         self._zero = vectors.zeros_like(at.grad)
         #: From entries to the tangent vector nearest to them.
         self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
+        #: The inner product of a vector with each entry's. Only its tangent part counts.
+        self.slopes: Operator = jax.linearize(space.to_entries, self._zero)[1]
         errors = vectors.times(absolute(at.x), vectors.fixed_noise(at.x, 1))
         errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
         #: The moduli of the gradient's entries.
         self.steepness = absolute(self.slopes(at.grad))
         #: How far rounding blurs each entry.
         self.blur = space.moduli(objective.manifold.project(at.x, errors))
-
-    def slopes(self, v: Tangent) -> Entries:
-        """The inner product of v with each entry's vector. Only its tangent part counts."""
-        if self.space.has_ambient_metric:
-            return self.vector(v)  # a projection is its own adjoint, and compiles to less
-        return vectors.gradient_of(lambda c: self.space.inner(v, self.vector(c)))(self._zero)
 
     def random(self, index: Array | int) -> Entries:
         """Entries of size about 1, in a pattern that depends on the index and the salt alone."""

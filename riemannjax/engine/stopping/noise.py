@@ -8,7 +8,7 @@ from jax import Array
 
 from riemannjax._base import Tangent
 from riemannjax.engine import roundoff
-from riemannjax.engine.stopping.frame import ULPS, Entries, Frame, least_noise, length_of
+from riemannjax.engine.stopping.frame import ULPS, Entries, Frame, absolute, least_noise, length_of
 from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate
@@ -63,6 +63,8 @@ def gauged_tolerance(frame: Frame, change: Change) -> Array:
     says when a verdict is worth its price."""
     at = frame.at
     tol = frame.objective.manifold.norm(at.x, change.grad)
+    if frame.space.has_faces:
+        tol *= 4  # a step that is cut short at a face changes the gradient by less than itself
     # The same relative error in the Euclidean gradient, which a projection may cancel down to it.
     ulps = roundoff.relative_resolution(at.x) / vectors.epsilon(at.x)
     floor = ulps / 2 * roundoff.gradient_noise(frame.objective, at)
@@ -79,13 +81,16 @@ class Probes(NamedTuple):
     #: The greatest rise in the cost, and the last `Change.stiffening`.
     rise: Array
     stiffening: Array
+    #: The greatest change in each entry's slope.
+    pulls: Entries
     #: Whether a wall is within a few ulps of x. The Hessian there hides the way along it.
     is_walled: Array
 
     @staticmethod
     def start(frame: Frame, hidden_noise: Array | float) -> "Probes":
         least, zero = least_noise(frame.at), jnp.zeros_like(frame.at.value)
-        return Probes(least + hidden_noise, jnp.sqrt(least), zero, zero, jnp.bool_(False))
+        pulls = vectors.zeros_like(frame.blur)
+        return Probes(least + hidden_noise, jnp.sqrt(least), zero, zero, pulls, jnp.bool_(False))
 
     def sizes(self, frame: Frame, units: Units) -> Entries:
         """Steps that are just long enough to change x and the cost, and so to round both anew."""
@@ -112,6 +117,7 @@ class Probes(NamedTuple):
             stride=stride,
             rise=jnp.maximum(self.rise, change.rise),
             stiffening=change.stiffening,
+            pulls=jax.tree.map(jnp.maximum, self.pulls, absolute(frame.slopes(change.grad))),
             is_walled=self.is_walled | (is_opposite & self._meets_a_wall(frame, change)),
         )
 

@@ -56,10 +56,10 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
 
 def _examined(method: Method, state: State, active: Array) -> tuple[Examination, Stats]:
     subject, at, work = method.unconstrained(state)
+    frame = Frame(subject, at, state.start_scale, 0 if state.seed is None else state.seed[0])
     hessian = hessian_at(subject, at) if method.uses_hessian else None
     if hessian is not None and hessian.by_differences:
         hessian = None  # the rule's own differences follow the units
-    frame = Frame(subject, at, state.start_scale, 0 if state.seed is None else state.seed[0])
 
     def is_wanted(tol: Array) -> Array:
         ready = status.may_be_judged(state, method.solver.tests_curvature)
@@ -67,11 +67,12 @@ def _examined(method: Method, state: State, active: Array) -> tuple[Examination,
 
     found = Rule(
         frame,
-        None if hessian is None else hessian.apply,
+        None if hessian is None else faces.without_overflow(frame, hessian.apply),
         method.preconditioner(state),
         state.rule.least_size,
         is_wanted,
-        method.leaves_saddles,
+        searches=method.leaves_saddles,
+        refines=not method.has_boundary,
     ).examine(active)
     if frame.space.has_faces:
         found, work = _guarded(frame, found, work)

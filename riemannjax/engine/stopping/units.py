@@ -133,6 +133,9 @@ def find_units(
             response = vectors.add_scaled(response, shift, v)
         pulls = absolute(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
+        # An exact product that is 0 only now and then is round-off, and shows no straight line.
+        straight = jax.tree.map(jnp.logical_not, s.curves)
+        rises = vectors.times(straight, slopes) if hessian else slopes
         early = s.round < rounds(at) - 2
         spacings = s.spacings
         if hessian is None:
@@ -140,7 +143,7 @@ def find_units(
         following = _Survey(
             round=s.round + 1,
             lengths=jax.tree.map(
-                functools.partial(refined, early=early), s.lengths, sizes, s.sizes, slopes
+                functools.partial(refined, early=early), s.lengths, sizes, s.sizes, rises
             ),
             spacings=spacings,
             response=response,

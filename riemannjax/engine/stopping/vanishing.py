@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point
+from riemannjax.engine.stopping.frame import Frame
+from riemannjax.engine.stopping.noise import Probes
+from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
+
+# Probes are random, so their effect on one entry may fall short of its rounding by this factor.
+_CHANCE = 16
 
 
 def arrival(x: Point, size: Array | float) -> Array | float:
@@ -31,7 +37,14 @@ def is_zero(value: Array) -> Array:
     return ~(jnp.abs(value) > vectors.tiny(value) / vectors.epsilon(value))
 
 
-def is_exact_fit(value: Array, slope: Array, noise: Array) -> Array:
-    """Whether all that is left of the cost, and all that its slope in units promises, is about its
-    round-off. No Hessian is needed for that, as none can be had near a lower rank."""
-    return jnp.maximum(jnp.abs(value), slope**2 / 2) <= 4 * noise
+def is_exact_fit(frame: Frame, units: Units, probes: Probes) -> Array:
+    """Whether moving x by a few ulps costs more than all that is left of the cost, and than its
+    slope in units promises. No Hessian is needed for that, as none can be had near a lower rank."""
+    left = jnp.maximum(jnp.abs(frame.at.value), units.slope(frame) ** 2 / 2)
+    # One coarse variable may make all of that cost, so the probes must explain each entry's slope.
+    unexplained = jax.tree.map(
+        lambda slope, pull: jnp.maximum(slope - _CHANCE * pull, 0), frame.steepness, probes.pulls
+    )
+    # A probe that meets a wall rises too, so the cost must also be small beside its terms.
+    small = jnp.maximum(vectors.epsilon(left) ** 0.5 * frame.at.value_scale, 4 * probes.noise)
+    return (left <= jnp.minimum(probes.rise, small)) & (vectors.max_abs(unexplained) == 0)

@@ -100,6 +100,8 @@ class Rule(NamedTuple):
     #: Whether to give a verdict, given the gauged tolerance. Else the finding is `UNKNOWN`.
     is_wanted: Callable[[Array], Array]
     searches: bool
+    #: Whether a Newton step that only the slopes can confirm is a gain too. It adds digits to x.
+    refines: bool = False
     #: Round-off that probes cannot see; and a test for Newton steps that do not count.
     hidden_noise: Array | float = 0.0
     excuses: Callable[[Proposal, Units], Array] | None = None
@@ -205,6 +207,7 @@ class Rule(NamedTuple):
     def _after_trial(self, e: Examination, change: Change) -> Examination:
         attempt, epsilon, searches = e.attempt, vectors.epsilon(e.noise), e.stage == Stage.SEARCH
         line, ended = attempt.line.after(change, e.noise, attempt.least)
+        refines = attempt.is_confirmed(self.frame, change, e.noise) & self.refines
         # A promise that the cost cannot show is round-off too.
         clears = (attempt.is_hollow | line.is_level | line.is_unresolved) & attempt.is_solved
         clears = jnp.where(searches, attempt.is_hollow | (e.round + 1 == _MOST_SEARCHES), clears)
@@ -214,7 +217,7 @@ class Rule(NamedTuple):
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
         passes = clears & (searches | e.units.is_noise | (not self.searches))
-        finding = self._finding(e, line, passes, fails)
+        finding = self._finding(e, line, line.gains(attempt.least) | refines, passes, fails)
 
         # Newton's step has three shifts. A search starts at ε, and doubles what the cost refuted.
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
@@ -223,29 +226,34 @@ class Rule(NamedTuple):
             stage=first_that_holds(stages, e.stage),
             round=jnp.where(clears, 0, e.round + 1),
             finding=finding,
-            was_shortened=(line.best < 1) | e.overshot,
+            was_shortened=((line.best < 1) & ~refines) | e.overshot,
             overshot=e.overshot | overshot,
             shift=jnp.where(searches, -2 * attempt.curvature, jnp.where(clears, epsilon, raised)),
             attempt=attempt._replace(line=line._replace(trials=jnp.int32(0))),
         )
-        return vectors.select(ended, following, e._replace(attempt=attempt._replace(line=line)))
+        going_on = e._replace(attempt=attempt._replace(line=line))
+        return vectors.select(ended | refines, following, going_on)
 
-    def _finding(self, e: Examination, line: Line, passes: Array, fails: Array) -> Array:
+    def _finding(
+        self, e: Examination, line: Line, gains: Array, passes: Array, fails: Array
+    ) -> Array:
         """What the trials along a step have shown; `UNKNOWN` if the examination goes on."""
-        frame, gains, slope = self.frame, line.gains(e.attempt.least), e.units.slope(self.frame)
-        fits = fails & vanishing.is_exact_fit(frame.at.value, slope, e.noise)
+        frame = self.frame
+        fits = fails & vanishing.is_exact_fit(frame, e.units, e.probes)
         fails &= ~fits
         steep = fails & is_steep(frame, e.units, e.noise)
         # Where rounding x is a long way in the metric, x has run to the edge of the manifold.
+        # A face is no such edge: a minimum may lie on it.
         typical = frame.objective.manifold.typical_distance(frame.at.x)
-        lost = ~(vectors.max_abs(frame.blur) <= typical / 25)
-        # Within a small part of Newton's step, the slope turns around only at a kink.
-        kinked = ((passes | fails) & e.probes.is_walled) | (steep & (line.high <= 1 / 64))
+        lost = ~(vectors.max_abs(frame.blur) <= typical / 25) & (not frame.space.has_faces)
+        # Within a small part of Newton's step the slope turns around only at a kink, unless the
+        # cost curves down and so made that step far too long.
+        turns = steep & (line.high <= 1 / 64) & ~e.probes.is_walled
         findings = {
             Finding.SADDLE: gains & (e.stage == Stage.SEARCH),
             Finding.GAIN: gains,
-            Finding.NO_MINIMUM: lost | (passes & e.slides),
-            Finding.KINK: kinked,
+            Finding.NO_MINIMUM: lost | ((passes | turns) & e.slides),
+            Finding.KINK: turns | ((passes | fails) & e.probes.is_walled),
             Finding.PASSED: passes | fits,
             Finding.SLOPE: steep,
             Finding.PRECISION: fails,

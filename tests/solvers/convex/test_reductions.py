@@ -113,8 +113,11 @@ def test_a_batch_with_traced_constants_and_a_randomized_inner_solver():
 @slow
 def test_too_small_a_radius_is_no_convergence():
     solver = rj.Restarted(smoothness=1, strong_convexity=1, radius=1, accuracy=1e-3)
-    found = rj.minimize(lambda x: (x - 10) ** 2 / 2, rj.Euclidean(), 0.0, solver=solver)
+    problem = lambda x: (x - 10) ** 2 / 2, rj.Euclidean(), 0.0
+    found = rj.minimize(*problem, solver=solver, tol=1e-3)
     assert names(found.status) == ["STALLED"] and found.grad_norm > 6
+    # Without a tol, the default rule takes its Newton step from there.
+    assert_close(rj.minimize(*problem, solver=solver).raise_if_failed().x, 10, 1e-6)
 
 
 @pytest.mark.parametrize("prefix", ["", "euclidean_"])
