@@ -43,6 +43,15 @@ def test_units_undo_eighteen_decades(exact):
     assert rows.min() > 1 / 8 and rows.max() < 8
 
 
+def test_an_entry_whose_square_underflows_gets_its_unit_by_differences():
+    @jax.jit
+    def lengths(x):
+        return units.find_units(frame_of(lambda x: x @ x / 2 + 1, x)[0], None, TRUE).lengths
+
+    d = lengths(np.float32([1e-18, 1e-22, 1e-30, 1e-35]))
+    assert d.min() > 1 / 8 and d.max() < 8
+
+
 def test_a_variable_that_the_cost_ignores_has_no_unit():
     frame, hessian = frame_of(lambda x: (x[0] - 1) ** 2 + x[1], np.ones(3))
     found = jax.jit(lambda: units.find_units(frame, hessian, TRUE).lengths)()

@@ -161,7 +161,9 @@ def find_units(
     spacings = vectors.scale(clearance / ULPS, frame.blur)
     lengths = jax.tree.map(jnp.ones_like, spacings)
     if hessian is None:
-        lengths = jax.tree.map(lambda h: jnp.where(h > 0, h, epsilon**0.5) / stride, spacings)
+        # An entry whose response could underflow is stepped as one that is 0.
+        least = vectors.tiny(at.x) / epsilon**2
+        lengths = jax.tree.map(lambda h: jnp.where(h > least, h, epsilon**0.5) / stride, spacings)
     zeros, origin = vectors.zeros_like(lengths), vectors.zeros_like(at.grad)
     never = jax.tree.map(lambda zero: zero > 0, zeros)
     none = jnp.int32(0)
@@ -197,7 +199,8 @@ def scaling(frame: Frame, hessian: Operator, shift: Array, active: Array) -> tup
 
 
 def _size(length: Array, step: Array, pull: Array) -> Array:
-    return length * vectors.reciprocal(step) * (length * pull)
+    size = length * vectors.reciprocal(step) * (length * pull)
+    return jnp.where((pull > 0) & (step > 0), jnp.maximum(size, vectors.tiny(size)), size)
 
 
 def _proven(proven: Array, length: Array, size: Array) -> Array:
