@@ -24,7 +24,7 @@ if not IS_CHECKOUT:  # else the clean install runs it
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path):
     command = [sys.executable, "-c", code_of(page)]
-    assert subprocess.run(command, cwd=tmp_path, env=user_environment()).returncode == 0
+    assert subprocess.run(command, cwd=tmp_path).returncode == 0
 
 
 def test_links_lead_somewhere():

@@ -29,6 +29,7 @@ def test_the_generated_scene_is_fitted_down_to_its_noise(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ladybug(tmp_path):
     start, optimum = run(tmp_path, shared_data("bal/problem-49-7776-pre.txt"))
     assert start == pytest.approx(850_912.46, abs=0.01)

@@ -4,6 +4,7 @@ Each release's own code comes from git, and writes the data.
 """
 
 import io
+import os
 import pickle
 import re
 import subprocess
@@ -17,7 +18,7 @@ import pytest
 from manifold_cases import CASES
 from releases import old_program
 from releases.old_program import SOLVERS, X0
-from support import ROOT, assert_close, key, user_environment
+from support import ROOT, assert_close, key
 
 import riemannjax as rj
 
@@ -129,8 +130,8 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-def run_as_a_user(folder, *arguments):
-    environment = user_environment() | {"PYTHONPATH": str(ROOT)}
+def run_program(folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
     subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True)
 
 
@@ -139,7 +140,7 @@ def test_the_manual_of_a_release_runs(release, tmp_path):
     today = [code_of(page) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
     for page in [release / "README.md", *release.glob("docs/*.md")]:
         if not any(code.startswith(code_of(page)) for code in today):
-            run_as_a_user(tmp_path, "-c", code_of(page))
+            run_program(tmp_path, "-c", code_of(page))
 
 
 def test_the_examples_of_a_release_run(release, tmp_path):
@@ -149,4 +150,4 @@ def test_the_examples_of_a_release_run(release, tmp_path):
     for old in scripts:
         new = ROOT / "examples" / old.name
         if not new.exists() or new.read_text() != old.read_text():
-            run_as_a_user(tmp_path, old, *(["--epochs", "5"] if old.stem == "wordnet" else []))
+            run_program(tmp_path, old, *(["--epochs", "5"] if old.stem == "wordnet" else []))

@@ -82,7 +82,7 @@ def test_the_target_is_found(solver, names, x64):
     assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
 
 
-@pytest.mark.parametrize("index", [in_ci_if(index % 4 == 1, index) for index in range(GROUPS)])
+@pytest.mark.parametrize("index", [in_ci_if(index == 1, index) for index in range(GROUPS)])
 def test_certify_and_implicit_derivatives(index, x64):
     manifold, embed, cost, x0, target, velocity = seeking(*in_groups(CASES)[index])
 
