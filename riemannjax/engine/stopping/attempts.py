@@ -17,7 +17,7 @@ from riemannjax.linalg import together, vectors
 _STEEP = 16
 # From a steep point, a step that gains less than this share of its slope only creeps along a kink.
 _LEAST_SHARE = 1e-4
-# A gain that was not promised must be this far beyond the noise, lest chance feign it.
+# A gain that Newton's step did not promise must be this far above the noise to count.
 _SURPRISE = 8
 # The least curvature, in units, that a shift may not hide; or ε, if that is greater.
 _SOFTEST = 1e-10
@@ -49,7 +49,7 @@ class Attempt(NamedTuple):
         """Whether the slopes show that Newton's whole step gained what it promised, and that is
         more than the cost's last digits."""
         gain, is_first = -self.line.slope / 2, self.line.trials == 0
-        # Far more than the promise is a cost that flattens out, and could be followed for ever.
+        # A gain well above the promise shows a cost like exp(−x), on which steps would never end.
         agrees = (-change.by_slopes > gain / 2) & (-change.by_slopes < gain * 9 / 8)
         agrees &= change.rise <= noise
         return is_first & self.is_solved & (gain > least_noise(frame.at)) & agrees
@@ -100,7 +100,7 @@ def attempt_of(
     true = jnp.bool_(True)
     down = Attempt(jnp.where(bends, factor, 0), line, noise, ~bends, true, ~true, found.curvature)
 
-    # Up to here `step` is a factor on the way.
+    # So far `step` holds a scalar: the multiple of `way` to try.
     chosen = vectors.select(searches, down, newton)
     line = vectors.select(chosen.step == 0, Line.start(zero, zero), chosen.line)
     chosen = together(chosen._replace(line=line))

@@ -95,7 +95,7 @@ class Probes(NamedTuple):
     def sizes(self, frame: Frame, units: Units) -> Entries:
         """Steps that are just long enough to change x and the cost, and so to round both anew."""
         at = frame.at
-        # A variable so coarse that an ulp of it dwarfs the cost stays put, lest it drown the rest.
+        # Where an ulp of a variable costs far more than the rest, cap its step so that it stays.
         most = _MOST_STRIDE * jnp.sqrt(jnp.abs(at.value) + vectors.epsilon(at.x) * at.value_scale)
 
         def size(length: Array, blur: Array) -> Array:
@@ -133,7 +133,7 @@ class Probes(NamedTuple):
             # Next to a face a probe changes the metric itself, and with it the gradient.
             excess -= jnp.abs(change.stiffening)
         length = length_of(units.of(self.sizes(frame, units)))
-        response = length_of(vectors.times(units.lengths, frame.slopes(change.grad)))
+        response = length_of(units.slopes(frame, change.grad))
         # Cancellation may cost half the digits, or all of them where the fit is exact.
         plausible = excess <= epsilon**0.5 * frame.at.value_scale + _MOST_RESPONSE * length**2
         return jnp.where(plausible & (response <= _MOST_RESPONSE * length), _MARGIN * excess, 0)

@@ -68,12 +68,9 @@ def propose(
         shrinkage, precondition = epsilon**3, None
     limit = jnp.where(searches, searched, min(20 * space.dim + 100, 20_000))
 
-    def in_units(v: Tangent) -> Tangent:
-        return vectors.times(units.lengths, frame.slopes(v))
-
     # With a right side of length 1, float32 squares stay in range.
     right = vectors.select(searches, units.response, at.grad)
-    size = length_of(in_units(right))
+    size = length_of(units.slopes(frame, right))
     inverse = vectors.reciprocal(size)
     allowed = noise * inverse * inverse
     # A residual below the gradient's own round-off points along symmetries, and nowhere useful.
@@ -83,7 +80,7 @@ def propose(
     goal = jnp.where(searches, shrinkage, jnp.maximum(roundoff_square, epsilon**4))
 
     def iterate(c: _Carry) -> _Carry:
-        scaled = in_units(c.residual)
+        scaled = units.slopes(frame, c.residual)
         smoothed = frame.vector(vectors.times(units.lengths, scaled))
         weighted = left = vectors.dot(scaled, scaled)
         if precondition is not None:

@@ -50,9 +50,13 @@ class Units(NamedTuple):
         """The length of the gradient, in these units."""
         return length_of(vectors.times(self.lengths, frame.steepness))
 
+    def slopes(self, frame: Frame, v: Tangent) -> Entries:
+        """`Frame.slopes`, in these units."""
+        return vectors.times(self.lengths, frame.slopes(v))
+
     def scaled(self, frame: Frame, v: Tangent) -> Tangent:
         """Tv, for the symmetric T that gives THT rows of a size near 1."""
-        return frame.vector(vectors.times(self.lengths, frame.slopes(v)))
+        return frame.vector(self.slopes(frame, v))
 
     def stride(self, frame: Frame, v: Tangent, sizes: Entries) -> tuple[Array, Array]:
         """The length of v in these units; and that at which it moves its entries by `sizes`."""
@@ -91,7 +95,7 @@ def find_units(
     at, space, epsilon = frame.at, frame.space, vectors.epsilon(frame.at.x)
     ulp = least_noise(at._replace(value=at.value_scale)) / 4
     stride = _DIFFERENCE_STRIDE * jnp.sqrt(ulp) / max(space.dim, 1) ** 0.5
-    # Over so many times the step that rounding loses, a difference has an error of ∛ε.
+    # A step of this many ulps keeps the relative error that rounding x gives a difference at ∛ε.
     clearance = epsilon ** (-1 / 3)
     slopes, is_variable = frame.steepness, _variables(frame)
 
@@ -106,8 +110,8 @@ def find_units(
         return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
 
     def refined(d: Array, size: Array, last_size: Array, slope: Array, early: Array) -> Array:
-        # A size is one sample, and can be small by chance. So it moves d only a little, unless it
-        # is far from 1; and a small one needs the last one to agree, and rounds to correct it.
+        # A row's size comes from one random vector, so it changes d in full only if it is large,
+        # or was small twice in a row and there are rounds left to correct a mistake.
         trusted = (size > _CHANCE**-0.5) | (early & (jnp.maximum(size, last_size) < _CHANCE))
         mild = lax.rsqrt(jnp.sqrt(jnp.sqrt(jnp.maximum(size, _CHANCE**0.5))))
         curved = d * jnp.where(trusted, lax.rsqrt(size), mild)
@@ -116,7 +120,8 @@ def find_units(
         return jnp.minimum(jnp.where(size > 0, curved, straight), vectors.tiny(d) ** -0.5)
 
     def widened(spacing: Array, step: Array, pull: Array, slope: Array) -> Array:
-        # A slope that stays as it was may have rounded the step away. One of 0 is no guide at all.
+        # If an entry's slope did not change, rounding may have erased the step, so lengthen it.
+        # Where the slope is 0 too, go straight to the longest step.
         wider = jnp.minimum(jnp.where(slope > 0, clearance * step, jnp.inf), epsilon**0.5)
         return jnp.where(pull == 0, jnp.maximum(spacing, wider), spacing)
 
@@ -133,9 +138,9 @@ def find_units(
             response = vectors.add_scaled(response, shift, v)
         pulls = absolute(frame.slopes(response))
         sizes = jax.tree.map(_size, s.lengths, steps, pulls)
-        # An exact product that is 0 only now and then is round-off, and shows no straight line.
-        straight = jax.tree.map(jnp.logical_not, s.curves)
-        rises = vectors.times(straight, slopes) if hessian else slopes
+        # With exact products, the cost counts as linear in an entry only if none showed curvature.
+        is_linear = jax.tree.map(jnp.logical_not, s.curves)
+        rises = vectors.times(is_linear, slopes) if hessian else slopes
         early = s.round < rounds(at) - 2
         spacings = s.spacings
         if hessian is None:
@@ -173,7 +178,7 @@ def find_units(
     matters = jax.tree.map(
         lambda c, g, free: (c | (g > 0)) & free, found.curves, slopes, is_variable
     )
-    # A difference that meets a wall shrinks all lengths, and short ones would hide slopes.
+    # One step into a very steep region shrinks all lengths. Limit that, or they would hide slopes.
     lengths = jax.tree.map(jnp.maximum, found.lengths, vectors.scale(_CHANCE**2, found.proven))
     lengths = vectors.times(matters, lengths)
     spacings = jax.tree.map(spaced, lengths, found.spacings)

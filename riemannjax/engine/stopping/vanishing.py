@@ -16,7 +16,7 @@ from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
 
 # Probes are random, so their effect on one entry may fall short of its rounding by this factor.
-_CHANCE = 16
+_PROBE_MARGIN = 16
 
 
 def arrival(x: Point, size: Array | float) -> Array | float:
@@ -43,7 +43,9 @@ def is_exact_fit(frame: Frame, units: Units, probes: Probes) -> Array:
     left = jnp.maximum(jnp.abs(frame.at.value), units.slope(frame) ** 2 / 2)
     # One coarse variable may make all of that cost, so the probes must explain each entry's slope.
     unexplained = jax.tree.map(
-        lambda slope, pull: jnp.maximum(slope - _CHANCE * pull, 0), frame.steepness, probes.pulls
+        lambda slope, pull: jnp.maximum(slope - _PROBE_MARGIN * pull, 0),
+        frame.steepness,
+        probes.pulls,
     )
     # A probe that meets a wall rises too, so the cost must also be small beside its terms.
     small = jnp.maximum(vectors.epsilon(left) ** 0.5 * frame.at.value_scale, 4 * probes.noise)

@@ -41,7 +41,7 @@ from riemannjax.objective import Iterate
 # hide soft directions. Differences of gradients err by more, and go up to ∛ε.
 _GREATEST_SHIFT = 1024
 # Where the Hessian is all round-off, as for a constant cost, this shift stands in for it. The
-# probes then go too far to measure the noise, which is raised by as many times its least.
+# probes cannot measure the noise there, so the least noise is raised by this multiple of itself.
 _OVER_NOISE = 8.0
 # Each refuted search at least doubles the shift, which outgrows a symmetry's curvature by then.
 _MOST_SEARCHES = 8
@@ -212,7 +212,7 @@ class Rule(NamedTuple):
         clears = (attempt.is_hollow | line.is_level | line.is_unresolved) & attempt.is_solved
         clears = jnp.where(searches, attempt.is_hollow | (e.round + 1 == _MOST_SEARCHES), clears)
         overshot = ~searches & ~clears & attempt.is_solved & (self.hessian is not None)
-        # A shift may still find a gain then, but it would only hide what is left of the valley.
+        # After an overshoot a shifted step may still gain, but its small promise is no pass.
         clears &= ~e.overshot
         greatest = _GREATEST_SHIFT * epsilon if self.hessian else epsilon ** (1 / 3)
         fails = ~searches & ~clears & (e.shift >= greatest)
