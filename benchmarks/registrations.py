@@ -18,9 +18,13 @@ def misfit(pose, points, targets):
     return points @ pose[0].T + pose[1] - targets
 
 
-def register(points, targets):
+def fit(points, targets):
     start = jnp.eye(3), jnp.zeros(3)
-    found = rj.least_squares(misfit, rj.SpecialEuclidean(3), start, args=(points, targets))
+    return rj.least_squares(misfit, rj.SpecialEuclidean(3), start, args=(points, targets))
+
+
+def register(points, targets):
+    found = fit(points, targets)
     return found.x, found.converged, found.stats.steps
 
 
