@@ -9,37 +9,37 @@ from riemannjax.checks.uncertainty import Covariance, covariance
 from riemannjax.engine import Solver, State, Stats, Status, Step, StepKind
 from riemannjax.engine.solution import ConvergenceError, Solution
 from riemannjax.least_squares import least_squares
-from riemannjax.manifolds.correlation import Correlation
-from riemannjax.manifolds.doubly_stochastic import DoublyStochastic
-from riemannjax.manifolds.essential import Essential
-from riemannjax.manifolds.fixed_rank import FixedRank
-from riemannjax.manifolds.flag import Flag
-from riemannjax.manifolds.flat import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
-from riemannjax.manifolds.generalized import GeneralizedGrassmann, GeneralizedStiefel
-from riemannjax.manifolds.hyperbolic import Hyperbolic
+from riemannjax.manifolds.definite.correlation import Correlation
+from riemannjax.manifolds.definite.spd import SPD, UnitDeterminantSPD
+from riemannjax.manifolds.flat.euclidean import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
+from riemannjax.manifolds.frames.flag import Flag
+from riemannjax.manifolds.frames.generalized import GeneralizedGrassmann, GeneralizedStiefel
+from riemannjax.manifolds.frames.stiefel import Grassmann, Stiefel
+from riemannjax.manifolds.frames.symplectic import SymplecticStiefel
+from riemannjax.manifolds.groups.essential import Essential
+from riemannjax.manifolds.groups.rigid_motions import SpecialEuclidean
+from riemannjax.manifolds.groups.rotations import SpecialOrthogonal, Unitary
+from riemannjax.manifolds.hyperbolic.hyperboloid import Hyperbolic
+from riemannjax.manifolds.hyperbolic.poincare import PoincareBall
+from riemannjax.manifolds.level_sets.submanifold import Submanifold
+from riemannjax.manifolds.low_rank.fixed_rank import FixedRank
+from riemannjax.manifolds.low_rank.psd import Elliptope, PSDFixedRank
+from riemannjax.manifolds.low_rank.tensor_train import TensorTrain
+from riemannjax.manifolds.low_rank.tucker import Tucker
 from riemannjax.manifolds.manifold import Manifold
-from riemannjax.manifolds.poincare import PoincareBall
-from riemannjax.manifolds.positive import Positive, Simplex
+from riemannjax.manifolds.positive.doubly_stochastic import DoublyStochastic
+from riemannjax.manifolds.positive.simplex import Positive, Simplex
 from riemannjax.manifolds.product import Power, Product
-from riemannjax.manifolds.psd import Elliptope, PSDFixedRank
-from riemannjax.manifolds.rigid_motions import SpecialEuclidean
-from riemannjax.manifolds.rotations import SpecialOrthogonal, Unitary
-from riemannjax.manifolds.shapes import KendallShape
-from riemannjax.manifolds.spd import SPD, UnitDeterminantSPD
-from riemannjax.manifolds.sphere import ComplexCircle, Oblique, Sphere
-from riemannjax.manifolds.stiefel import Grassmann, Stiefel
-from riemannjax.manifolds.submanifold import Submanifold
-from riemannjax.manifolds.subspace_sphere import SubspaceSphere
-from riemannjax.manifolds.symplectic import SymplecticStiefel
-from riemannjax.manifolds.tensor_train import TensorTrain
-from riemannjax.manifolds.tucker import Tucker
+from riemannjax.manifolds.spheres.shapes import KendallShape
+from riemannjax.manifolds.spheres.sphere import ComplexCircle, Oblique, Sphere
+from riemannjax.manifolds.spheres.subspace_sphere import SubspaceSphere
 from riemannjax.minimize import minimize
 from riemannjax.multistart import Multistart, multistart
 from riemannjax.objective import Objective
 from riemannjax.objective.derivatives import grad, hvp, pullback, value_and_grad
 from riemannjax.objective.host import from_numpy
-from riemannjax.objective.indexed import Indexed
-from riemannjax.objective.squares import sum_of_squares
+from riemannjax.objective.squares.cost import sum_of_squares
+from riemannjax.objective.squares.indexed import Indexed
 from riemannjax.solvers.convex.geodesic_map_agd import GeodesicMapAGD
 from riemannjax.solvers.convex.ragd import RAGD
 from riemannjax.solvers.convex.reductions import Regularized, Restarted

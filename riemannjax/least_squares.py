@@ -15,7 +15,7 @@ from riemannjax.losses import Loss, widened
 from riemannjax.manifolds import Manifold, as_jit_argument, as_point
 from riemannjax.minimize import minimize
 from riemannjax.objective.sparse_args import args_for
-from riemannjax.objective.squares import Residual, SumOfSquares, checked_problem
+from riemannjax.objective.squares.cost import Residual, SumOfSquares, checked_problem
 from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
 
 # A stage only has to reach the basin of the next.

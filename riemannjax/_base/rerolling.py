@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from riemannjax._base.pieces import alone, pieces, stacked
-from riemannjax._base.traced import Traced, bound
+from riemannjax._base.tracing.traced import Traced, bound
 
 _LEAST_BATCH = 8
 # A larger operation runs no faster in a batch, and its inputs would be copied.

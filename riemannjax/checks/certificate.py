@@ -20,8 +20,9 @@ from riemannjax.checks.reduction import BOOST, Reduction
 from riemannjax.engine.solution import Multipliers
 from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.units import scaling
-from riemannjax.linalg import Space, curvature, first_that_holds, vectors
-from riemannjax.linalg.lanczos import lowest_ritz_pair, ritz_vector
+from riemannjax.linalg import Space, first_that_holds, vectors
+from riemannjax.linalg.krylov import curvature
+from riemannjax.linalg.krylov.lanczos import lowest_ritz_pair, ritz_vector
 from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_point, repaired, unpack
 from riemannjax.objective import Objective, prepared
 from riemannjax.objective.hessian import hessian_of

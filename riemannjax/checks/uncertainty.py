@@ -12,8 +12,8 @@ from riemannjax.linalg.matrices import thin_svd
 from riemannjax.losses import Loss
 from riemannjax.manifolds import Manifold, as_jit_argument, as_point, repaired
 from riemannjax.objective import Objective, prepared
-from riemannjax.objective.gauss_newton import units_of
-from riemannjax.objective.squares import Residual, checked_problem
+from riemannjax.objective.squares.cost import Residual, checked_problem
+from riemannjax.objective.squares.gauss_newton import units_of
 
 # 2 GB in float64.
 _MOST_IN_JACOBIAN = 2**28

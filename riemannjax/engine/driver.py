@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from riemannjax._base import entry_point
 from riemannjax.engine.chunking import in_chunks
-from riemannjax.engine.implicit import aux_with_derivatives
+from riemannjax.engine.implicit.derivatives import aux_with_derivatives
 from riemannjax.engine.loop import run
 from riemannjax.engine.machine import Machine
 from riemannjax.engine.progress import ProgressBar
@@ -19,7 +19,7 @@ from riemannjax.engine.state import Stats, Status
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import first_that_holds
 from riemannjax.manifolds import as_point, unpack
-from riemannjax.objective.squares import non_finite_rows
+from riemannjax.objective.squares.cost import non_finite_rows
 
 
 class Reporting(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from jax import Array
 
 from riemannjax._base import Frozen, Point
-from riemannjax.engine.implicit import End, with_derivatives
+from riemannjax.engine.implicit.derivatives import End, with_derivatives
 from riemannjax.engine.method import Method
 from riemannjax.engine.start import Start
 from riemannjax.engine.state import State, Stats

@@ -16,7 +16,7 @@ from riemannjax._base import Frozen, Point, Real, Traced, have_one_structure, st
 from riemannjax._base.pieces import Shapes, pieces, split
 from riemannjax._base.rerolling import rerolled
 from riemannjax.manifolds import stacking
-from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.manifold import Manifold, coordinate_count, point_shapes
 from riemannjax.manifolds.product import Factorwise, Product, is_manifold
 

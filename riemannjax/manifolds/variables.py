@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from riemannjax._base import Point, validate
-from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.manifold import Manifold, coordinate_count, point_shapes
 from riemannjax.manifolds.product import Factorwise, Power, Product, is_manifold
 

@@ -16,9 +16,9 @@ from jax.experimental.sparse import BCSR
 from jax.extend.core import Literal
 
 from riemannjax._base import Frozen
-from riemannjax._base.traced import Traced, bound, equations_in
+from riemannjax._base.tracing.traced import Traced, bound, equations_in
 from riemannjax.linalg import vectors, when
-from riemannjax.linalg.sparse_products import compressed_rows, product_over_lanes
+from riemannjax.linalg.sparse.products import compressed_rows, product_over_lanes
 
 # A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
 _LEAST_ENTRIES, _MOST_ENTRIES = 1000, 2**25

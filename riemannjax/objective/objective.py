@@ -11,13 +11,13 @@ from riemannjax._base import Ambient, Cost, Frozen, Operator, Point, Tangent, we
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, pack, packed
 from riemannjax.objective.functions import Functions
-from riemannjax.objective.gauss_newton import Factor
 from riemannjax.objective.gradient import iterate_of, pulled_through
 from riemannjax.objective.hessian import Hessian, hessian_of
 from riemannjax.objective.iterate import Iterate, Pulled
-from riemannjax.objective.jacobians import model_of
 from riemannjax.objective.sparse_args import args_for
-from riemannjax.objective.squares import SumOfSquares
+from riemannjax.objective.squares.cost import SumOfSquares
+from riemannjax.objective.squares.gauss_newton import Factor
+from riemannjax.objective.squares.jacobians import model_of
 
 
 class Objective(Frozen):

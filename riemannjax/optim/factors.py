@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from riemannjax._base import Ambient, Point, Tangent
 from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Power
-from riemannjax.manifolds.sphere import Oblique, Sphere
+from riemannjax.manifolds.spheres.sphere import Oblique, Sphere
 from riemannjax.objective import derivatives
 from riemannjax.optim.layout import Layout, is_entry
 

@@ -10,7 +10,7 @@ from jax import Array
 from riemannjax._base import Point, validate
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, as_point, point_shapes
-from riemannjax.manifolds.spd import is_affine_invariant, rough_mean
+from riemannjax.manifolds.definite.spd import is_affine_invariant, rough_mean
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 

@@ -13,8 +13,8 @@ from jax.experimental.sparse import BCSR
 from riemannjax._base import validate
 from riemannjax._base.pieces import opaque_true
 from riemannjax.linalg import vectors
-from riemannjax.linalg.sparse_products import padded_product
-from riemannjax.manifolds.stiefel import Grassmann
+from riemannjax.linalg.sparse.products import padded_product
+from riemannjax.manifolds.frames.stiefel import Grassmann
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax import Array
 
 from riemannjax._base import validate
-from riemannjax.manifolds.sphere import Oblique
+from riemannjax.manifolds.spheres.sphere import Oblique
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.quadratic import quadratic_form

@@ -14,12 +14,12 @@ from riemannjax._base import Point
 from riemannjax.engine.solution import Solution
 from riemannjax.least_squares import least_squares
 from riemannjax.linalg.matrices import matmul
-from riemannjax.linalg.sparse_cholesky import symmetric_lu
+from riemannjax.linalg.sparse.cholesky import symmetric_lu
 from riemannjax.losses import Loss, widened
+from riemannjax.manifolds.groups.rigid_motions import SpecialEuclidean
 from riemannjax.manifolds.product import Power
-from riemannjax.manifolds.rigid_motions import SpecialEuclidean
-from riemannjax.objective.indexed import Indexed, checked_loss
-from riemannjax.objective.squares import sum_of_squares
+from riemannjax.objective.squares.cost import sum_of_squares
+from riemannjax.objective.squares.indexed import Indexed, checked_loss
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from riemannjax._base import validate
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.flat import AffineSubspace
+from riemannjax.manifolds.flat.euclidean import AffineSubspace
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import validate
+from riemannjax.manifolds.frames.stiefel import Grassmann, Stiefel
 from riemannjax.manifolds.product import Product
-from riemannjax.manifolds.stiefel import Grassmann, Stiefel
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.quadratic import quadratic_form

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from riemannjax._base import validate
 from riemannjax.linalg.matrices import matmul
+from riemannjax.manifolds.groups.rotations import SpecialOrthogonal
 from riemannjax.manifolds.product import Power
-from riemannjax.manifolds.rotations import SpecialOrthogonal
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 

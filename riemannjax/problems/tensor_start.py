@@ -13,8 +13,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from riemannjax.manifolds.tensor_train import TensorTrain
-from riemannjax.manifolds.tucker import Tucker
+from riemannjax.manifolds.low_rank.tensor_train import TensorTrain
+from riemannjax.manifolds.low_rank.tucker import Tucker
 
 _MOST_DENSE_ROWS = 1000
 # The share of its size by which a core is disturbed, so that no data leave it of lower rank.

@@ -9,8 +9,8 @@ from jax import Array
 
 from riemannjax._base import Point, validate
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.tensor_train import TensorTrain
-from riemannjax.manifolds.tucker import Tucker
+from riemannjax.manifolds.low_rank.tensor_train import TensorTrain
+from riemannjax.manifolds.low_rank.tucker import Tucker
 from riemannjax.problems import data
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.tensor_start import train_start, tucker_start

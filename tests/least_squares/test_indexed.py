@@ -9,7 +9,7 @@ import scipy.optimize
 from support import assert_close, by_precision, covering, equations, message, names
 
 import riemannjax as rj
-from riemannjax.linalg import sparse_cholesky
+from riemannjax.linalg.sparse import cholesky as sparse_cholesky
 
 RNG = np.random.default_rng(0)
 N = 30

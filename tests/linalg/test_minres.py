@@ -4,7 +4,7 @@ import pytest
 from support import assert_close, by_precision, symmetric_with
 
 from riemannjax.linalg import vectors
-from riemannjax.linalg.minres import minres
+from riemannjax.linalg.krylov.minres import minres
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import scipy.special
 from support import assert_close, by_precision, equations, key
 
 import riemannjax as rj
-from riemannjax.linalg.spectral import EXP, LOG, matrix_function, squared_log_ratio
+from riemannjax.linalg.matrix_functions.spectral import EXP, LOG, matrix_function, squared_log_ratio
 
 
 def test_second_derivatives_of_a_batch():

@@ -10,7 +10,7 @@ from support import by_precision, key
 
 import riemannjax as rj
 from riemannjax._base import Traced
-from riemannjax._base.traced import equations_in
+from riemannjax._base.tracing.traced import equations_in
 from riemannjax.objective.data_products import with_fast_products
 
 N = 112

@@ -10,8 +10,8 @@ from jax import Array
 from riemannjax.engine.solution import Solution
 from riemannjax.engine.state import Stats, Status
 from riemannjax.manifolds import Manifold
-from riemannjax.manifolds.flat import Euclidean
-from riemannjax.manifolds.sphere import Oblique, Sphere
+from riemannjax.manifolds.flat.euclidean import Euclidean
+from riemannjax.manifolds.spheres.sphere import Oblique, Sphere
 from riemannjax.minimize import minimize
 from riemannjax.problems import data
 from riemannjax.problems.quadratic import quadratic_form

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from riemannjax._base import Point
 from riemannjax.engine import State, Stats
-from riemannjax.engine.implicit import End, with_derivatives
+from riemannjax.engine.implicit.derivatives import End, with_derivatives
 from riemannjax.engine.machine import Answer
 from riemannjax.linalg import vectors
-from riemannjax.manifolds.flat import Euclidean
+from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.product import Product
 from riemannjax.objective import Objective
 from riemannjax.objective.sums import plus

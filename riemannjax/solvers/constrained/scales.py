@@ -13,7 +13,7 @@ from riemannjax.engine import Stats, evaluations
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold, TangentSpace
 from riemannjax.objective import Iterate, Objective, autodiff, iterate_at
-from riemannjax.objective.gauss_newton import finite_part
+from riemannjax.objective.squares.gauss_newton import finite_part
 from riemannjax.solvers.constrained.terms import Outer, Terms
 
 # They give each gradient's norm to about a quarter.

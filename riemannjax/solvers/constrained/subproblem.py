@@ -7,7 +7,7 @@ from jax import Array
 
 from riemannjax._base import Frozen, Point, Traced
 from riemannjax.objective import Objective
-from riemannjax.objective.jacobians import Dense, MatrixFree
+from riemannjax.objective.squares.jacobians import Dense, MatrixFree
 from riemannjax.objective.sums import plus
 from riemannjax.solvers.constrained.terms import Terms
 

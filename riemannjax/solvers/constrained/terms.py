@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from riemannjax._base import Frozen, Point, Traced, seal, static, unseal
-from riemannjax.engine import sensitivity
+from riemannjax.engine.implicit import sensitivity
 from riemannjax.engine.solution import Multipliers
 from riemannjax.linalg import vectors
 

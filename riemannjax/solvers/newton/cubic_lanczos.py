@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from riemannjax._base import Tangent
 from riemannjax.linalg import vectors
-from riemannjax.linalg.lanczos import Recurrence
-from riemannjax.linalg.tridiagonal import Tridiagonal
+from riemannjax.linalg.krylov.lanczos import Recurrence
+from riemannjax.linalg.krylov.tridiagonal import Tridiagonal
 from riemannjax.solvers.newton.cubic_model import CubicModel, CubicStep, from_zero
 
 _MAX_NEWTON_STEPS = 60

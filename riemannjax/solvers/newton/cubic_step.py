@@ -10,7 +10,7 @@ from jax import Array, lax
 from riemannjax._base import Operator, static, validate
 from riemannjax.engine import State, Stats, Step
 from riemannjax.linalg import vectors
-from riemannjax.linalg.curvature import find_negative_curvature
+from riemannjax.linalg.krylov.curvature import find_negative_curvature
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Hessian, Objective, hessian_at
 from riemannjax.solvers.newton import cubic_model, model_based

@@ -20,7 +20,7 @@ from riemannjax.engine import (
 )
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective, hessian_at
-from riemannjax.objective.gauss_newton import Factor, GaussNewton, Linear, units_of
+from riemannjax.objective.squares.gauss_newton import Factor, GaussNewton, Linear, units_of
 from riemannjax.solvers.newton import model_based
 from riemannjax.solvers.newton.damped_cg import DampedStep, damped_cg
 

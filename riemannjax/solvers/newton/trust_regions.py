@@ -9,7 +9,7 @@ from jax import Array
 from riemannjax._base import Operator, Real
 from riemannjax.engine import State, Step, setting
 from riemannjax.linalg import together, vectors
-from riemannjax.linalg.curvature import find_negative_curvature
+from riemannjax.linalg.krylov.curvature import find_negative_curvature
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.solvers.newton import model_based

@@ -1,0 +1,1 @@
+"""Reading and rewriting jaxprs, and caching compiled programs."""

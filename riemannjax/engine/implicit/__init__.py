@@ -1,0 +1,1 @@
+"""Derivatives of a solve's answer."""

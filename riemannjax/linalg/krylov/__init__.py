@@ -1,0 +1,1 @@
+"""Linear systems and eigenvalues, by products with an operator alone."""

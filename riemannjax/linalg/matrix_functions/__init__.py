@@ -1,0 +1,1 @@
+"""Functions and factorizations of matrices, with finite derivatives at repeated eigenvalues."""

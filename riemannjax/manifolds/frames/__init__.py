@@ -1,0 +1,1 @@
+"""Frames of vectors, and the subspaces that they span."""

@@ -1,0 +1,1 @@
+"""Rotations, rigid motions, and manifolds built from them."""

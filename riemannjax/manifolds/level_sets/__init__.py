@@ -1,0 +1,1 @@
+"""Manifolds given by their equations."""

@@ -1,0 +1,1 @@
+"""Matrices and tensors of fixed rank."""

@@ -1,0 +1,1 @@
+"""Spheres, and manifolds built from them."""
