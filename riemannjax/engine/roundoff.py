@@ -34,7 +34,7 @@ def relative_distance(x: Point, y: Point) -> Array:
 
 
 def is_drowned(old: Iterate, new: Iterate, start_scale: Array) -> Array:
-    """Whether the difference of two costs may be round-off alone.
+    """Whether the difference of two costs is drowned: so small that it may be round-off alone.
 
     A cost that nears 0 by cancellation is noisier than its size shows. Over a short step the
     cost's scale at the start stands in for the terms that cancel. Over a long one, slopes

@@ -1,4 +1,4 @@
-"""A solver's real settings, each declared with its range."""
+"""A solver's real-valued settings, each declared with its range."""
 
 import dataclasses
 from typing import Any
@@ -29,7 +29,7 @@ def checked_settings(solver: Any) -> dict[str, Any]:
 
 
 def settings_in_range(solver: Any) -> Array:
-    """The same check at run time, for settings that were traced."""
+    """Whether all settings are in range. This checks traced ones too, at run time."""
     valid = jnp.bool_(True)
     for field in _settings(solver):
         if (value := getattr(solver, field.name)) is not None:

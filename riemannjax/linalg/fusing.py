@@ -14,7 +14,8 @@ _LEAST = {"float32": -np.inf, "float64": -np.inf, "int32": -(2**31), "bool": Fal
 
 @jax.custom_jvp
 def _joined(scalars: list[Array]) -> list[Array]:
-    """Each one's maximum with −∞. A joint reduction is XLA's one kernel with many results."""
+    """The scalars unchanged, each as its maximum with −∞. Only a joint reduction gives XLA one
+    kernel with many results."""
     least = [np.asarray(_LEAST[scalar.dtype.name], scalar.dtype) for scalar in scalars]
     pairs = [
         lax.pad(lax.reshape(a, (1,)), b, [(0, 1, 0)]) for a, b in zip(scalars, least, strict=True)

@@ -1,4 +1,4 @@
-"""Control flow in which the lanes of a `vmap` do not pay for each other's idle branches."""
+"""Control flow that skips a branch if no lane, or element of a `vmap`'s batch, needs it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar

@@ -15,7 +15,7 @@ Square = Inexact[Array, "n n"]
 # A product with two dimensions this short is written out. It then fuses with its neighbours, and
 # beats a library call, most of all under `vmap`.
 _SHORT = 4
-# XLA stores all terms of a long sum before it adds them, so beyond this the library call wins.
+# Beyond this many multiplications the library call wins, since XLA stores all terms of a long sum.
 _MOST_TERMS = 2**12
 
 

@@ -11,13 +11,13 @@ from riemannjax.linalg.matrices import adjoint
 
 
 def _finite(a: Array) -> tuple[Array, Array]:
-    """LAPACK may never return from an infinite matrix. The second item is 1, or else NaN."""
+    """(a, 1) if `a` is finite, else (0, NaN): LAPACK may never return from an infinite matrix."""
     sound = vectors.all_finite(a)
     return jnp.where(sound, a, 0), jnp.where(sound, 1, jnp.nan).astype(a.dtype)
 
 
 def singular_values(a: Array) -> Array:
-    """Those of each matrix in the last two axes."""
+    """The singular values of each matrix in the last two axes."""
     a, mark = _finite(a)
     return mark.real * jnp.linalg.svd(a, compute_uv=False)
 

@@ -12,7 +12,7 @@ from riemannjax.objective.errors import UntraceableError, no_gradient
 
 #: What JAX and its libraries raise where a rule of differentiation is missing.
 REFUSALS = (TypeError, ValueError, RuntimeError)
-# Forward mode holds the cost's intermediate values once for each entry of x.
+# The largest x for forward mode, which holds the cost's intermediate values once for each entry.
 _MAX_FORWARD_ENTRIES = 1000
 
 #: From x to a gradient and whatever comes with it.
@@ -22,7 +22,7 @@ Gradient = Callable[[Point], tuple[Ambient, Any]]
 def value_and_grad(cost: Callable[[Point], tuple[Array, Any]], x: Point) -> tuple[Any, Ambient]:
     """The cost's pair (value, aux), and the gradient of the value.
 
-    That is by reverse mode; or by forward mode, which a `while_loop` allows, if x is small.
+    Uses reverse mode. If JAX refuses, as for a `while_loop`, a small x falls back on forward mode.
     """
     try:
         result, conjugate_grad = jax.value_and_grad(cost, has_aux=True)(x)
@@ -53,13 +53,13 @@ def _forward_over(gradient: Gradient, x: Point) -> Any:
 
 
 def _reverse_over(gradient: Gradient, x: Point) -> Any:
-    """The Hessian is its own adjoint."""
+    """Hessian products by reverse mode, which serves since the Hessian is its own adjoint."""
     grad, pull_back, rest = jax.vjp(gradient, x, has_aux=True)
     return grad, lambda v: vectors.conjugate(pull_back(vectors.conjugate(v))[0]), rest
 
 
 def linearize(gradient: Gradient, x: Point) -> tuple[Ambient, Traced, Any] | None:
-    """The gradient, its derivative and the rest; or `None` if neither mode gives a derivative."""
+    """The gradient, its derivative and its aux data; or `None` if neither mode can do that."""
     for mode in (_forward_over, _reverse_over):
         try:
             grad, derivative, rest = mode(gradient, x)

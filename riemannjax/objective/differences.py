@@ -12,12 +12,12 @@ from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold
 
 _MAX_SHORTENINGS = 8
-# An error above this shows only that the step is far off, and not by how much.
+# A relative error above this shows only that the step is far off, and not by how much.
 _SATURATED = 0.2
 
 
 class Differences(NamedTuple):
-    #: Each use takes two calls.
+    #: The derivative along a tangent vector. Each use calls the function twice.
     apply: Callable[[Tangent], Any]
     #: An estimate of its error, relative to the greatest derivative.
     error: Array
@@ -26,7 +26,7 @@ class Differences(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    """A step moves entry i by at most ∛ε·(floor·max|x| + own·|xᵢ|)."""
+    """A step moves entry i by at most ∛ε·(floor·max(1, max|x|) + own·|xᵢ|)."""
 
     floor: Array
     own: Array
@@ -34,7 +34,7 @@ class _Rule(NamedTuple):
 
 class _Search(NamedTuple):
     trial: _Rule
-    #: The best so far, cut down to what its test moved each entry by.
+    #: The rule with the least error so far, scaled down to the step that its test really took.
     best: _Rule
     error: Array
     tests: Array
@@ -66,7 +66,7 @@ def central_differences(
         return [jax.tree.map(lambda a, i=i: a[i], ends) for i in range(len(factors))]
 
     def tested(rule: _Rule) -> tuple[_Rule, Array, Array]:
-        """The rule as far as the metric allows it, its error, and whether anything changed."""
+        """The rule cut to what the metric allows, its error, and whether the function changed."""
         v = manifold.project(x, jax.tree.map(_with_signs, sizes(rule), vectors.fixed_noise(x, 3)))
         by_entries, by_metric = pace(v, rule), manifold.norm(x, v) / (share * reach * rule.own)
         length = vectors.reciprocal(jnp.maximum(by_entries, by_metric))

@@ -34,7 +34,7 @@ def iterate_of(functions: Functions, manifold: Manifold, x: Point) -> Iterate:
 
 def raised(manifold: Manifold, x: Point, ambient: Ambient) -> Tangent:
     """The Riemannian gradient that goes with a Euclidean one."""
-    # Near a critical point, what one projection leaves is as large as the gradient itself.
+    # Project twice: near a critical point, one projection's round-off is as large as the gradient.
     return manifold.to_tangent(x, manifold.dual_to_tangent(x, pull_back(manifold, x, ambient)))
 
 

@@ -15,7 +15,7 @@ from riemannjax.objective.iterate import Iterate
 
 
 class Hessian(NamedTuple):
-    """The Hessian at one point, with its price."""
+    """The Hessian at one point, with the evaluations that it took."""
 
     apply: Operator
     #: The evaluations of the cost and of the gradient that went into making it.
@@ -26,14 +26,18 @@ class Hessian(NamedTuple):
 
     @property
     def by_differences(self) -> bool:
-        """If so, each product takes two more gradients."""
+        """Whether products are differences of gradients. Each then takes two evaluations."""
         return self.error is not None
 
 
 def hessian_of(
     functions: Functions, manifold: Manifold, x: Point, at: Iterate | None = None
 ) -> Hessian:
-    """The Hessian at x. Given the iterate there, that of a solver's model, not yet projected."""
+    """The Hessian at x.
+
+    Given the iterate `at`, it is the Hessian of a solver's model, and the caller must project its
+    products onto the tangent space.
+    """
     if functions.hvp is not None:
         return Hessian(lambda v: manifold.to_tangent(x, functions.call_for(v, "hvp", x, v)))
     if at is not None and (kept := at.linearization) is not None:

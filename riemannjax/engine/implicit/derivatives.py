@@ -31,8 +31,9 @@ class End(enum.Enum):
     """The kind of point at which a solve ends."""
 
     MINIMUM = enum.auto()
-    #: Of a Lagrangian, whose Hessian is indefinite.
+    #: A critical point of a Lagrangian, whose Hessian is indefinite.
     SADDLE = enum.auto()
+    #: The end of a solve that is confined to a ball, where the gradient need not vanish.
     IN_A_BALL = enum.auto()
 
 

@@ -22,7 +22,7 @@ from riemannjax.objective.differences import central_differences
 def change_of(function: Callable[[Any], Any], inputs: Any, tangents: Any, *, trusted: bool) -> Any:
     """The tangent of `function(inputs)`, given tangents that may be symbolic zeros.
 
-    If `trusted`, JAX's own is taken wherever it traces, even if it serves only one mode.
+    If `trusted`, use `jax.jvp` whenever it traces, even if the result serves only one mode.
     """
     leaves, structure = jax.tree.flatten(inputs)
     changes = jax.tree.leaves(tangents)
@@ -110,7 +110,7 @@ def _linear_map(forward: Any, backward: Any, v: Array, outputs: int) -> Array:
 
 @jax.custom_jvp
 def no_second_derivative(inputs: Any) -> Array:
-    """1. As a factor of a derivative, it raises where that would be differentiated wrongly."""
+    """The number 1, which raises if differentiated. Multiply a derivative by it to bar a second."""
     return jnp.asarray(1.0)
 
 

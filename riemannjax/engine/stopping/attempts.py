@@ -13,30 +13,32 @@ from riemannjax.engine.stopping.proposals import Proposal
 from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import together, vectors
 
-# A gradient is steep if its square in units is this many times the noise.
+# A gradient is steep if its squared norm, in units, exceeds this many times the cost's noise.
 _STEEP = 16
-# From a steep point, a step that gains less than this share of its slope only creeps along a kink.
+# At a steep point, a step that gains less than about this share of its slope creeps along a kink.
 _LEAST_SHARE = 1e-4
-# A gain that Newton's step did not promise must be this far above the noise to count.
+# A hollow Newton step (see `Attempt`) takes this many times the noise as its `least`.
 _SURPRISE = 8
-# The least curvature, in units, that a shift may not hide; or ε, if that is greater.
+# Curvature above this and above ε, in units, is real. A shift on the Hessian must not hide it.
 _SOFTEST = 1e-10
 
 
 class Attempt(NamedTuple):
     """A step under trial."""
 
-    #: It is 0 if there is nothing to try.
+    #: The step whose multiples `line` tries, or 0 if there is nothing to try.
     step: Tangent
     line: Line
-    #: The least promise along it that is worth a trial. Half of that is a gain.
+    #: The least promise that is worth a trial. A fall in the cost by half of it counts as a gain.
     least: Array
-    #: Whether it promises no more than the noise, or than rounding x costs.
+    #: Whether the step is hollow: it promises no more than the noise, or than rounding x costs.
+    #: A search is hollow if it found no negative curvature.
     is_hollow: Array
-    #: Of Newton's step: whether it was solved, and whether it slides down a plateau.
+    #: For Newton's step: whether the linear solve can be trusted, and whether the step slides
+    #: down a plateau, where the cost slopes and curves down.
     is_solved: Array
     slides: Array
-    #: Of a search: the curvature that it ended on, in units.
+    #: For a search for negative curvature: the curvature of its last direction, in units.
     curvature: Array
 
     @staticmethod
@@ -46,8 +48,8 @@ class Attempt(NamedTuple):
         return Attempt(origin, Line.start(zero, zero), zero, false, false, false, zero)
 
     def is_confirmed(self, frame: Frame, change: Change, noise: Array) -> Array:
-        """Whether the slopes show that Newton's whole step gained what it promised, and that is
-        more than the cost's last digits."""
+        """Whether the slopes show that Newton's whole step gained what it promised, and that gain
+        exceeds `least_noise`."""
         gain, is_first = -self.line.slope / 2, self.line.trials == 0
         # A gain well above the promise shows a cost like exp(−x), on which steps would never end.
         agrees = (-change.by_slopes > gain / 2) & (-change.by_slopes < gain * 9 / 8)
@@ -76,10 +78,11 @@ def attempt_of(
     promises = (found.gain > noise) & ~is_excused
     # A step that owes its length to round-off in the gradient would drift along a symmetry.
     drifts = 2 * found.gain < slope_noise(frame.at) * length
-    # The slope that the shift has absorbed must be a symmetry's, and not a soft direction's.
+    # The shift leaves a gradient of shift·length unsolved. Along a direction of low curvature, a
+    # large one could hide a gain.
     most = 2 * max(vectors.epsilon(noise), _SOFTEST) * jnp.maximum(noise, found.gain)
     hides = ((shift * length) ** 2 > most) & ~units.is_noise
-    # A step without a promise is tried too, since one from differences may be far too short.
+    # Try even a step that promises nothing: differences of gradients may make it far too short.
     tried = ~drifts & ~is_excused
     creeps = jnp.where(is_steep(frame, units, noise), _LEAST_SHARE * 2 * found.gain, 0)
     hollow = ~promises | (found.gain <= rounding)

@@ -9,13 +9,13 @@ from riemannjax.engine.stopping.frame import Frame
 from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
 
-# One step serves variables whose spacings are up to this far apart. It costs two digits at most.
+# Variables whose spacings are within this factor share one difference, and lose two digits at most.
 _UNEVEN = 100
 
 
 class Differences:
-    """A variable far from 0 needs a long step to clear its rounding, which would be too long for
-    the others. So where spacings are uneven, the coarse variables get a difference of their own."""
+    """The Hessian as an operator. A coarse variable, one far from 0, needs a long step to clear its
+    rounding. Where that is too long for the others, coarse ones get a difference of their own."""
 
     def __init__(self, frame: Frame, units: Units) -> None:
         self._frame, self._units = frame, units

@@ -1,4 +1,8 @@
-"""Guards for manifolds with faces, such as `Simplex`, whose metric hides the slope next to one."""
+"""Guards for manifolds with faces.
+
+A face is a bound that x can approach, such as an entry of 0 on a `Simplex`. Next to a face the
+metric hides the cost's slope, so a small gradient proves nothing.
+"""
 
 from typing import Any
 
@@ -14,8 +18,11 @@ from riemannjax.objective import Iterate, Objective, iterate_at
 
 
 def without_overflow(frame: Frame, hessian: Operator) -> Operator:
-    """Next to a face, a second derivative such as that of log x overflows. In the metric, the true
-    curvature there is of the size of the cost, which stands in for it."""
+    """The Hessian, with the cost's scale as the curvature wherever a product is not finite.
+
+    Next to a face, a second derivative such as that of log x overflows, though the curvature in the
+    metric is only of the size of the cost.
+    """
     if not frame.space.has_faces:
         return hessian
     scale = jnp.maximum(frame.start_scale, frame.at.value_scale)
@@ -27,10 +34,10 @@ def without_overflow(frame: Frame, hessian: Operator) -> Operator:
 
 
 def plunges_at_a_face(objective: Objective, at: Iterate, active: Array) -> tuple[Array, Array]:
-    """Whether the cost falls without bound where x has stopped short; and whether that was tried.
+    """Whether the cost falls without bound at a face next to x; and whether it was evaluated.
 
-    Rounding x then changes the cost by a fair share of all that it changes from here to the
-    interior, as it does log det X at a singular X.
+    The sign of such a fall is that a tiny error in x changes the cost by more than a move to the
+    interior does, as for log det X at a nearly singular X.
     """
     shift = TangentSpace(objective.manifold, at.x).to_interior()
     least_change = 8 * vectors.epsilon(at.x) ** 0.5 * (at.value_scale - jnp.abs(at.value))

@@ -1,4 +1,4 @@
-"""The tangent space at a point, entry by entry, with the round-off that needs no measuring."""
+"""The tangent space at a point, entry by entry, and estimates of round-off that cost nothing."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def slope_noise(at: Iterate) -> Array:
 
 
 def length_of(entries: Entries) -> Array:
-    """A length in units. Its square is of the size of a cost, and so needs no scaling."""
+    """The norm of entries in `Units`. Its square has the size of a cost, and so stays in range."""
     return jnp.sqrt(vectors.dot(entries, entries))
 
 
@@ -45,13 +45,13 @@ class Frame:
         self._zero = vectors.zeros_like(at.grad)
         #: From entries to the tangent vector nearest to them.
         self.vector: Operator = jax.linearize(space.from_entries, self._zero)[1]
-        #: The inner product of a vector with each entry's. Only its tangent part counts.
+        #: From a vector to its inner product with each entry's `vector`. A normal part is ignored.
         self.slopes: Operator = jax.linearize(space.to_entries, self._zero)[1]
         errors = vectors.times(absolute(at.x), vectors.fixed_noise(at.x, 1))
         errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
-        #: The moduli of the gradient's entries.
+        #: The absolute slope of the cost along each entry.
         self.steepness = absolute(self.slopes(at.grad))
-        #: How far rounding blurs each entry.
+        #: How far each entry moves if x is off by about `ULPS` ulps.
         self.blur = space.moduli(objective.manifold.project(at.x, errors))
 
     def random(self, index: Array | int) -> Entries:
@@ -72,7 +72,7 @@ class Frame:
         return self.space.project(vectors.subtract(there.grad, self.at.grad))
 
     def grad_change_over(self, step: Tangent) -> Tangent:
-        """The same over a short step, at one evaluation."""
+        """`grad_change` over a short step. Costs one evaluation."""
         end = self.objective.manifold.retract(self.at.x, step)
         return self.grad_change(iterate_at(self.objective, end))
 

@@ -8,11 +8,13 @@ from jax import Array
 from riemannjax.engine.stopping.noise import Change
 from riemannjax.linalg import vectors
 
-# The least factor between two lengths. A trial need only show a gain: the solver does the rest.
+# Trials shrink the step by this factor, or grow it by at least this, until they bracket a length.
+# It can be coarse, since a trial need only show a gain: the solver does the rest.
 _FACTOR = 8.0
 # The edge of a plateau is found to this factor, since the gain beyond it may be narrow.
 _FINE_FACTOR = 1.5
-# Factors that square reach the end of float64's range in nine trials, and come back in as many.
+# The limit on trials for each sign of t. Squaring t spans float64's range in nine trials, and
+# bisection comes back in as many.
 _MOST_TRIALS = 20
 # A step along negative curvature first aims at this many times the noise, so that its gain shows.
 _FIRST_GAIN = 16
@@ -21,23 +23,24 @@ _FIRST_GAIN = 16
 class Line(NamedTuple):
     """The search over the multiples t of a step, for which the model is slope·t + bend·t².
 
-    Newton's step has a negative slope, and one along negative curvature a negative bend. That one
-    is tried both ways, since a cubic term or a wall may bar one.
+    Newton's step has a negative slope. A step along negative curvature has a negative bend, and is
+    tried with both signs, since a cubic term or a sudden rise in the cost may block one side.
     """
 
     slope: Array
     bend: Array
-    #: The t to try next, and whether it is the best one, tried again to end there.
+    #: The t to try next, and whether it repeats the best t so that the search ends at that point.
     length: Array
     is_last: Array
-    #: On this side, the greatest |t| that was too short, and the least that was too long.
+    #: For this sign of t, the greatest |t| that was too short, and the least that was too long.
     low: Array
     high: Array
+    #: The t with the lowest cost so far, and the change in the cost there.
     best: Array
     least_rise: Array
     #: Whether all trials left the cost within its noise.
     is_level: Array
-    #: Whether a long one left it exactly as it was, though the slopes showed a gain.
+    #: Whether a long trial left the cost exactly as it was, though the slopes showed a gain.
     is_unresolved: Array
     trials: Array
 
@@ -48,6 +51,7 @@ class Line(NamedTuple):
         return Line(slope, bend, *lengths, zero, ~false, false, jnp.int32(0))
 
     def promise(self, length: Array | float) -> Array:
+        """The fall in the cost that the model predicts at this t."""
         return -(self.slope + self.bend * jnp.abs(length)) * jnp.abs(length)
 
     def gains(self, least: Array) -> Array:
@@ -79,7 +83,8 @@ class Line(NamedTuple):
 
     def _recorded(self, change: Change, noise: Array) -> "Line":
         tried, level = jnp.abs(self.length), jnp.abs(change.rise) <= noise
-        # At the end of Newton's step the slopes give half the promise. At 3/4 there is far to go.
+        # A trial is too short if the slopes show 3/4 of the promise. At a quadratic's minimum
+        # they show half.
         short = jnp.isfinite(change.rise) & (change.by_slopes <= -0.75 * self.promise(tried))
         short |= ~change.moved | ((self.bend < 0) & level & jnp.isfinite(self.high))
         unresolved = (change.rise == 0) & (change.by_slopes < -noise) & (tried * _FACTOR**2 >= 1)
@@ -97,9 +102,10 @@ class Line(NamedTuple):
 def along_curvature(
     second: Array, slope: Array, noise: Array, rounding: Array
 ) -> tuple[Array, Line]:
-    """The factor that makes a first step of a vector with these derivatives, and the search.
+    """The multiple of a direction to try first, and the search that starts with it.
 
-    The step is the shortest that clears both the cost's noise and what rounding x costs.
+    `slope` and `second` < 0 are the cost's derivatives along the direction. The step is the
+    shortest that clears both the cost's noise and what rounding x costs.
     """
     aim = _FIRST_GAIN * noise + rounding
     factor = jnp.sqrt(2 * aim) / jnp.sqrt(-second)

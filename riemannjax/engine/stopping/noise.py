@@ -1,4 +1,7 @@
-"""Measuring round-off, by short steps from x."""
+"""Measuring the noise, or round-off in the cost, by probes: short random steps from x.
+
+Probes also detect a wall: a steep rise in the cost on one side of x only, as at a barrier.
+"""
 
 from typing import NamedTuple
 
@@ -13,11 +16,13 @@ from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate
 
-#: Three samples of round-off seldom all fall below a quarter of its usual size; hence the margin.
+#: The number of probes, and the factor on the round-off that they show. Three samples seldom all
+#: fall below a quarter of its usual size.
 PROBES, _MARGIN = 3, 4
-# A probe changes the slopes by about its length in units. Far more shows a wall or a kink.
+# In units, a probe changes the slopes by about its length. This many times more is a wall or kink.
 _MOST_RESPONSE = 16
-# An exact fit ends within this factor of the cost that rounding its variables makes, in lengths.
+# A probe moves an entry by at most this many times √cost, in units. At the end of an exact fit,
+# that still covers the rounding of x.
 _MOST_STRIDE = 64
 
 
@@ -26,8 +31,9 @@ class Change(NamedTuple):
 
     #: The change in the cost; infinite if the cost or the gradient is not finite.
     rise: Array
-    #: The same by the trapezoid rule, over the step as rounding left it. A quadratic has no error.
+    #: `rise` by the trapezoid rule, over the step as rounding left it. Exact for a quadratic.
     by_slopes: Array
+    #: The change in the gradient.
     grad: Tangent
     #: The change in the slope along the step, times its length.
     stiffening: Array
@@ -51,7 +57,10 @@ def extent(frame: Frame, units: Units, step: Tangent) -> tuple[Array, Array]:
 
 
 def gauge_sizes(frame: Frame, least_size: Array) -> Entries:
-    """A relative error in x. Part of it follows `least_size`, for the sake of an x near 0."""
+    """The sizes of the gauge: a step as large as the error that x is allowed.
+
+    That error is relative, plus a part in proportion to `least_size` for an x near 0.
+    """
     x = frame.at.x
     error, spread = roundoff.relative_resolution(x), max(frame.space.dim, 1) ** -0.5
     per_blur = error / (ULPS * vectors.epsilon(x))
@@ -59,13 +68,13 @@ def gauge_sizes(frame: Frame, least_size: Array) -> Entries:
 
 
 def gauged_tolerance(frame: Frame, change: Change) -> Array:
-    """The gradient norm that such an error explains. It mixes units, so it decides nothing: it only
-    says when a verdict is worth its price."""
+    """The gradient norm that the allowed error in x explains, from the `change` over the gauge.
+    It mixes the variables' units, so it only says when to run the full rule, and passes nothing."""
     at = frame.at
     tol = frame.objective.manifold.norm(at.x, change.grad)
     if frame.space.has_faces:
         tol *= 4  # a step that is cut short at a face changes the gradient by less than itself
-    # The same relative error in the Euclidean gradient, which a projection may cancel down to it.
+    # Allow the same relative error in the Euclidean gradient, which may far exceed its projection.
     ulps = roundoff.relative_resolution(at.x) / vectors.epsilon(at.x)
     floor = ulps / 2 * roundoff.gradient_noise(frame.objective, at)
     return jnp.where(jnp.isfinite(tol), tol, 0) + floor
@@ -95,7 +104,7 @@ class Probes(NamedTuple):
     def sizes(self, frame: Frame, units: Units) -> Entries:
         """Steps that are just long enough to change x and the cost, and so to round both anew."""
         at = frame.at
-        # Where an ulp of a variable costs far more than the rest, cap its step so that it stays.
+        # If one ulp of a variable would swamp the cost, cap its step so that rounding erases it.
         most = _MOST_STRIDE * jnp.sqrt(jnp.abs(at.value) + vectors.epsilon(at.x) * at.value_scale)
 
         def size(length: Array, blur: Array) -> Array:
@@ -104,7 +113,7 @@ class Probes(NamedTuple):
         return jax.tree.map(size, units.lengths, frame.blur)
 
     def after(self, frame: Frame, units: Units, change: Change, is_opposite: Array) -> "Probes":
-        """With one more probe, which may be the opposite of the last."""
+        """The record after one more probe. `is_opposite` says that it mirrors the last one."""
         at = frame.at
         # If the gradient did not notice the probe, the cost has added x to larger numbers. The next
         # probe then goes as far as a Newton step could.
@@ -124,8 +133,8 @@ class Probes(NamedTuple):
     def _unexplained(self, frame: Frame, units: Units, change: Change) -> Array:
         """The round-off that a probe shows: the change in the cost that the slopes do not explain.
 
-        So it does not count what one coarse variable costs. It is 0 if the probe has left the
-        region in which the cost is quadratic, as on a plateau.
+        The slopes explain the true effect of rounding x, so that is not counted. The result is 0 if
+        the probe has left the region in which the cost is quadratic, as on a plateau.
         """
         epsilon = vectors.epsilon(frame.at.x)
         excess = jnp.abs(change.rise - change.by_slopes) - 8 * epsilon * jnp.abs(change.by_slopes)

@@ -11,25 +11,25 @@ from riemannjax.engine.stopping.frame import Frame, length_of, slope_noise
 from riemannjax.engine.stopping.units import Units
 from riemannjax.linalg import any_lane, fused_loop, vectors
 
-# Up to this dimension a few passes over the whole space cost little, and are made.
+# Up to this dimension, products are cheap enough to allow several times `dim` of them.
 _SMALL_DIMENSION = 64
 # In a larger space, a search for a saddle takes at most so many products. It ends sooner once the
 # square of its residual has shrunk by this factor, or by ε.
 _SEARCH_PRODUCTS, _SEARCH_SHRINKAGE = 40, 1e-12
-# A negative curvature of this size, in units, is no symmetry's.
+# Curvature below minus this, in units, is real: round-off along a symmetry cannot explain it.
 _PLAIN_CURVATURE = 1 / 64
 
 
 class Proposal(NamedTuple):
     #: Newton's step. It runs downhill along negative curvature too.
     step: Tangent
-    #: What it promises: the sum of slope²/(2·|curvature|) over the directions.
+    #: The fall in the cost that `step` promises: slope²/(2·|curvature|), summed over directions.
     gain: Array
     #: Whether what is left of the gradient is too small to matter.
     settled: Array
     #: Whether a direction plainly curved down.
     is_concave: Array
-    #: The last direction, with its squared length in units and its curvature per that.
+    #: The last direction d, its squared length in units, and ⟨d, Hd⟩ divided by that square.
     direction: Tangent
     square: Array
     curvature: Array
@@ -59,7 +59,7 @@ def propose(
     """Minimize ⟨g, s⟩ + ⟨s, (H + shift)s⟩/2, with the shift in units.
 
     A given preconditioner serves only without a shift, and where the space is not small.
-    If it `searches`, a random vector stands for g, and it ends at the first negative curvature.
+    With `searches`, a random vector replaces g, and the loop ends at the first negative curvature.
     """
     space, at, epsilon = frame.space, frame.at, vectors.epsilon(frame.at.x)
     thorough, searched, shrinkage = 0, _SEARCH_PRODUCTS, min(epsilon, _SEARCH_SHRINKAGE)
@@ -100,7 +100,7 @@ def propose(
         moves = (left > goal) & jnp.isfinite(length) & (weighted > 0)
         image = vectors.add_scaled(image, shift, lowered)
         gain = c.found.gain + jnp.where(moves, jnp.abs(length) * weighted / 2, 0)
-        # What is left could gain its square over the least curvature that counts.
+        # A residual r could still gain r²/λ. The least λ that counts is the resolution of x.
         enough = roundoff.relative_resolution(at.x) * jnp.maximum(allowed, gain)
         found = Proposal(
             step=vectors.select(

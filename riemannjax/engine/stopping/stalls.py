@@ -20,7 +20,7 @@ class Patience(NamedTuple):
     drowned: int
     #: All others, such as rejected trials.
     other: int
-    #: Without a `tol`, the default rule takes over after this many steps, records or none.
+    #: Without a `tol`, force a stall every so many steps, so that the default rule takes over.
     in_all: int | None = None
 
 

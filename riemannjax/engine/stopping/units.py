@@ -19,14 +19,14 @@ from riemannjax.linalg import fused_loop, vectors
 from riemannjax.objective import Iterate
 
 # A difference of gradients spans this many times the step that changes the cost by an ulp. In
-# float32 that is 1% of the cost's own length, which balances round-off against bending.
+# float32 that is 1% of the step that doubles the cost, and balances round-off against truncation.
 _DIFFERENCE_STRIDE = 32
-# A row of size 1 shows a size below this by chance in one sample of twenty.
+# A random vector underestimates the size of a row by this factor in one sample of twenty.
 _CHANCE = 1 / 16
 
 
 def rounds(at: Iterate) -> int:
-    """The products that `find_units` takes. Each halves the decades between coupled variables."""
+    """How many products `find_units` takes. Each halves the log of the error in coupled lengths."""
     return 8 if vectors.is_single(at.x) else 9
 
 
@@ -37,13 +37,13 @@ class Units(NamedTuple):
     spacings: Entries
     #: The Hessian times a vector that is random in these units.
     response: Tangent
-    #: Whether the products are mostly round-off.
+    #: Whether the Hessian's products are mostly round-off.
     is_noise: Array
-    #: Whether the last four were finite. If not, the lengths mean nothing.
+    #: Whether the last four products were finite. If not, the lengths mean nothing.
     is_finite: Array
 
     def of(self, sizes: Entries) -> Entries:
-        """Lengths in the metric, in these units."""
+        """Convert each entry's size from the metric to these units."""
         return vectors.times(sizes, jax.tree.map(vectors.reciprocal, self.lengths))
 
     def slope(self, frame: Frame) -> Array:
@@ -59,7 +59,7 @@ class Units(NamedTuple):
         return frame.vector(self.slopes(frame, v))
 
     def stride(self, frame: Frame, v: Tangent, sizes: Entries) -> tuple[Array, Array]:
-        """The length of v in these units; and that at which it moves its entries by `sizes`."""
+        """In these units: the length of v, and how long v must be to move entries by `sizes`."""
         shares = self.of(frame.space.moduli(v))
         length = length_of(shares)
         return length, vectors.dot(shares, self.of(sizes)) * vectors.reciprocal(length)
@@ -80,7 +80,7 @@ class _Survey(NamedTuple):
     #: The last response, and the sizes of the rows that it showed.
     response: Tangent
     sizes: Entries
-    #: Whether each entry has ever responded.
+    #: Whether each entry's slope has changed in any round.
     curves: Entries
     is_noise: Array
     finite_rounds: Array
@@ -99,13 +99,13 @@ def find_units(
     clearance = epsilon ** (-1 / 3)
     slopes, is_variable = frame.steepness, _variables(frame)
 
-    # A projection leaves round-off, which is all the response of a cost that is constant.
+    # A response below this is only a projection's round-off, as for a cost that is constant.
     faint = 16 * roundoff.gradient_noise(frame.objective, at)
     typical = frame.objective.manifold.typical_distance(at.x)
 
     def spaced(length: Array, spacing: Array) -> Array:
         # Near x = 0 the cost may add x to larger numbers. Their size is unknown, so the lesser of 1
-        # and the way that the solve has come stands in for it.
+        # and an estimate of the distance from the start stands in for it.
         hidden = epsilon ** (2 / 3) * jnp.minimum(jnp.sqrt(frame.start_scale) * length, 1)
         return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
 
@@ -178,7 +178,7 @@ def find_units(
     matters = jax.tree.map(
         lambda c, g, free: (c | (g > 0)) & free, found.curves, slopes, is_variable
     )
-    # One step into a very steep region shrinks all lengths. Limit that, or they would hide slopes.
+    # One step into a very steep region shrinks all lengths. Bound them: short ones hide slopes.
     lengths = jax.tree.map(jnp.maximum, found.lengths, vectors.scale(_CHANCE**2, found.proven))
     lengths = vectors.times(matters, lengths)
     spacings = jax.tree.map(spaced, lengths, found.spacings)

@@ -1,8 +1,8 @@
 """Guards for costs that vanish at the answer, and so have no round-off of their own to stop at.
 
-One such as x⁴ would be followed until it underflows. But to its derivatives, a cost that is least
-at 1e-40 looks the same from 1e-20, however much higher it still is there. So the cost is evaluated
-with the tiny entries set to 0, and must be 0 there.
+A solve would follow a cost such as x⁴ until it underflows. But tiny steps alone are no reason to
+stop: at x = 1e-20, derivatives cannot tell a minimum at 0 from one at 1e-40. So the rule "snaps"
+the tiny entries of x to 0, and ignores tiny steps only if the cost is 0 there.
 """
 
 import jax
@@ -20,12 +20,12 @@ _PROBE_MARGIN = 16
 
 
 def arrival(x: Point, size: Array | float) -> Array | float:
-    """The step that no longer counts for such a cost, if x once had this size."""
+    """The step length below which a vanishing cost has arrived, if x once had this size."""
     return size * (1e-12 if vectors.is_single(x) else 1e-20)
 
 
 def snapped(x: Point, size: Array | float) -> tuple[Point, Array]:
-    """x with 0 for each entry that is close to arriving, and whether that changed any."""
+    """x with 0 for each entry within 100 times `arrival` of 0, and whether that changed any."""
     # Newton's step for xᵖ covers 1/(p − 1) of the way to 0.
     limit = 100 * arrival(x, size)
     point = jax.tree.map(lambda a: jnp.where(jnp.abs(a) <= limit, 0, a), x)
@@ -38,8 +38,8 @@ def is_zero(value: Array) -> Array:
 
 
 def is_exact_fit(frame: Frame, units: Units, probes: Probes) -> Array:
-    """Whether moving x by a few ulps costs more than all that is left of the cost, and than its
-    slope in units promises. No Hessian is needed for that, as none can be had near a lower rank."""
+    """Whether moving x by a few ulps raises the cost by more than its value, and by more than its
+    slope in units promises. The test takes no Newton step, since that fails near a lower rank."""
     left = jnp.maximum(jnp.abs(frame.at.value), units.slope(frame) ** 2 / 2)
     # One coarse variable may make all of that cost, so the probes must explain each entry's slope.
     unexplained = jax.tree.map(

@@ -4,8 +4,9 @@
 2. Solve for Newton's step. It must promise no more than the round-off.
 3. Search for negative curvature from a random vector. If there is any, try it.
 
-A step that gains ends the examination, and the solve takes it. One that promised and did not gain
-raises a shift on the Hessian, and the stage starts over.
+A step's promise is the fall in the cost that its model predicts, and its gain is the actual fall.
+A step that gains ends the examination, and the solve takes it. After a broken promise, the stage
+starts over with a greater shift: a multiple of the identity, in units, added to the Hessian.
 
 The stages share one loop, each pass of which evaluates one point, so that the cost compiles once.
 """
@@ -37,20 +38,21 @@ from riemannjax.engine.stopping.units import Units, find_units, no_units, rounds
 from riemannjax.linalg import first_that_holds, fused_loop, vectors
 from riemannjax.objective import Iterate
 
-# In units of ε: about the most curvature that round-off gives a symmetry. A greater shift would
-# hide soft directions. Differences of gradients err by more, and go up to ∛ε.
+# The greatest shift for Newton's step, as a multiple of ε: about the most curvature that round-off
+# gives a symmetry. More would hide real curvature. With differences of gradients the limit is ∛ε.
 _GREATEST_SHIFT = 1024
 # Where the Hessian is all round-off, as for a constant cost, this shift stands in for it. The
 # probes cannot measure the noise there, so the least noise is raised by this multiple of itself.
 _OVER_NOISE = 8.0
-# Each refuted search at least doubles the shift, which outgrows a symmetry's curvature by then.
+# The limit on searches for negative curvature. Each one that gains nothing at least doubles the
+# shift, so this many outgrow the curvature that round-off gives a symmetry.
 _MOST_SEARCHES = 8
 
 
 class Stage(enum.IntEnum):
-    #: Find the gradient norm below which a verdict is worth its price.
+    #: Find the gradient norm below which the later stages are worth running.
     GAUGE = 0
-    #: The guard of `vanishing`.
+    #: Evaluate the cost with the tiny entries of x set to 0. See `vanishing`.
     SNAP = 1
     PROBE = 2
     NEWTON = 3
@@ -67,8 +69,9 @@ class Examination(NamedTuple):
     finding: Array
     #: The point that was evaluated last. It is a better one if the finding is `GAIN` or `SADDLE`.
     trial: Iterate
-    #: Whether that took less than the whole Newton step.
+    #: Whether reaching `trial` took less than the whole Newton step.
     was_shortened: Array
+    #: The results of the stages `GAUGE` and `SNAP`.
     tol: Array
     vanishes: Array
     units: Units
@@ -77,7 +80,7 @@ class Examination(NamedTuple):
     attempt: Attempt
     #: Whether any Newton step slid down a plateau.
     slides: Array
-    #: Whether a soundly solved one promised and did not gain, as in a curved valley.
+    #: Whether a well-solved Newton step broke its promise, as in a curved valley.
     overshot: Array
     evaluations: Array
     #: Hessian products; or without a Hessian, the evaluations for differences.
@@ -92,13 +95,14 @@ class Rule(NamedTuple):
     """The rule at one point."""
 
     frame: Frame
-    #: Without one, products are differences of gradients.
+    #: If `None`, Hessian products are differences of gradients.
     hessian: Operator | None
     preconditioner: Operator | None
     #: The size that an x near 0 is compared with.
     least_size: Array
     #: Whether to give a verdict, given the gauged tolerance. Else the finding is `UNKNOWN`.
     is_wanted: Callable[[Array], Array]
+    #: Whether to search for negative curvature.
     searches: bool
     #: Whether a Newton step that only the slopes can confirm is a gain too. It adds digits to x.
     refines: bool = False
@@ -188,7 +192,7 @@ class Rule(NamedTuple):
         )
         return vectors.select(e.stage == Stage.SNAP, vanishing.snapped(x, self.least_size)[0], end)
 
-    # What follows from it
+    # What follows from the evaluation
 
     def _after_gauge(self, e: Examination, change: Change) -> Examination:
         tol = gauged_tolerance(self.frame, change)
@@ -219,7 +223,8 @@ class Rule(NamedTuple):
         passes = clears & (searches | e.units.is_noise | (not self.searches))
         finding = self._finding(e, line, line.gains(attempt.least) | refines, passes, fails)
 
-        # Newton's step has three shifts. A search starts at ε, and doubles what the cost refuted.
+        # Newton's step tries the shifts 0, greatest/64 and greatest. A search starts at ε, and then
+        # shifts by twice the negative curvature that failed to gain.
         raised = jnp.where(e.shift > 0, greatest, jnp.full_like(e.shift, greatest / 64))
         stages = {Stage.DONE: finding != Finding.UNKNOWN, Stage.SEARCH: clears}
         following = e._replace(

@@ -62,7 +62,7 @@ def conjugate_residual(
         return _Carry(
             solution=vectors.add_scaled(c.solution, length, direction),
             residual=residual,
-            # Its own recurrence would drift from the residual under a nearly exact preconditioner.
+            # A recurrence for z would drift from the residual under a nearly exact preconditioner.
             smoothed=precondition(residual),
             direction=direction,
             direction_image=direction_image,

@@ -28,8 +28,8 @@ def curvature_threshold(curvature_tol: Real | None, operator_scale: Array, floor
 def residual_target(threshold: Array, operator_scale: Array) -> Array:
     """The residual at which Lanczos stops.
 
-    The chance of missing a lower eigenvalue is proportional to it, so it stays small even under a
-    generous threshold.
+    The chance of missing a lower eigenvalue is proportional to the residual, so the target stays
+    small even under a generous threshold.
     """
     default = relative_curvature_tol(operator_scale) * operator_scale
     attainable = 10 * vectors.epsilon(operator_scale) * operator_scale
@@ -91,7 +91,7 @@ def find_negative_curvature(
         return jnp.maximum(tolerance if ceiling is None else jnp.minimum(tolerance, ceiling), slack)
 
     def accuracy(value: Array, operator_scale: Array) -> Array:
-        # A rough eigenvector serves for leaving; ruling one out takes an accurate value.
+        # A rough eigenvector serves to leave a saddle. Ruling out a saddle takes an accurate value.
         strict = jnp.maximum(
             residual_target(threshold(operator_scale), operator_scale),
             slack / 100 if scaled is None else value / 1000,

@@ -35,7 +35,7 @@ def minres(
     max_steps: int,
     active: Array,
 ) -> Tangent:
-    """Solve Hv = right. The contract is that of `conjugate_residual`, which breaks down here."""
+    """Solve Hv = right, as `conjugate_residual` does. That can break down if H is indefinite."""
     size = vectors.norm(right, space.inner)
     tightest, loosest = (1e-6, 1e-4) if vectors.is_single(right) else (1e-13, 1e-6)
 

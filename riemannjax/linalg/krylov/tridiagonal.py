@@ -15,6 +15,7 @@ class Resolvent(NamedTuple):
     norm: Array
     #: The derivative of log ‖y‖ in the shift.
     log_slope: Array
+    #: The last entry of y.
     last: Array
 
 

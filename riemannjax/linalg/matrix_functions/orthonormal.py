@@ -11,7 +11,7 @@ from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import Matrix, gram, identity_like, matmul, skew, sym, thin_svd
 from riemannjax.linalg.matrix_functions.spectral import solve_lyapunov
 
-# A pass multiplies a small singular value by 1.5, so this many lift one of size 1e-20.
+# A Newton–Schulz pass multiplies a small singular value by 1.5, so this many lift 1e-20 to 1.
 _MAX_PASSES = 120
 
 
@@ -77,7 +77,7 @@ def _with_polar_derivative(algorithm: Callable[[Matrix], Matrix]) -> Callable[[M
 
 #: The nearest matrix with orthonormal columns; one of them if the rank is deficient.
 polar = _with_polar_derivative(_by_svd)
-#: The same for singular values of about 1 or more, as in a retraction, without calling LAPACK.
+#: `polar` without LAPACK, for singular values of about 1 or more, as in a retraction.
 polar_of_step = _with_polar_derivative(newton_schulz)
 
 

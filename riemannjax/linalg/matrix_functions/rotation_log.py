@@ -45,7 +45,7 @@ def _real_log(rotation: Square) -> Square:
 
 
 def _complex_log(unitary: Square) -> Square:
-    """From the eigenvectors of a Cayley transform, which is Hermitian and shares them.
+    """The logarithm by way of a Cayley transform, which is Hermitian and has the same eigenvectors.
 
     The transform's pole goes into a wide gap of the spectrum, which the cosines reveal.
     """
@@ -65,7 +65,7 @@ def _log(rotation: Square) -> Square:
 
 
 def _smooth_log(rotation: Square) -> Square:
-    """The same by way of the square root: smooth, but less accurate close to a half turn."""
+    """The logarithm by way of the square root: smooth, but less accurate close to a half turn."""
     root = polar(identity_like(rotation) + rotation)
     return 2 * skew(matmul(skew(root), matrix_function(ANGLE_OVER_SINE, root)))
 

@@ -157,7 +157,7 @@ def _joint_spectrum(x: Square, y: Square) -> Spectrum:
     # Under `vmap` over y, a product is fastest with the shared factor on the right.
     half = matmul(adjoint(jnp.linalg.cholesky(y)), adjoint(inverse))
     rows = adjoint(jnp.linalg.eigh(gram(half, half), symmetrize_input=False)[1])
-    # Those of `eigh` are off by ε times the largest. That noise in a cost would stall a solve.
+    # `eigh`'s eigenvalues are off by ε times the largest. That noise in a cost would stall a solve.
     images = matmul(rows, adjoint(half))
     eigenvalues = jnp.sum((jnp.conj(images) * images).real, axis=1)
     return eigenvalues, adjoint(matmul(rows, inverse))
@@ -165,7 +165,7 @@ def _joint_spectrum(x: Square, y: Square) -> Spectrum:
 
 @_joint_spectrum.defjvp
 def _hold_spectrum(primals: Any, _: Any) -> tuple[Spectrum, Spectrum]:
-    """The rules below need no tangent of it.
+    """Give the spectrum a zero tangent, since the derivative rules below need none.
 
     This is no `stop_gradient`, because reverse mode through a `scan` drops all these rules. A
     second derivative then has to go through `eigh`, or it would be 0.

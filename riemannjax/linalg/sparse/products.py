@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCSR
 
 
 def compressed_rows(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> BCSR:
-    """From entries in any order. Those whose indices are too large are padding, and are dropped."""
+    """A CSR matrix from entries in any order. Those with too large an index are dropped."""
     height, width = shape
     rows, columns = rows.astype("int32"), columns.astype("int32")
     real = (rows < height) & (columns < width)
@@ -22,7 +22,7 @@ def compressed_rows(values: Array, rows: Array, columns: Array, shape: tuple[int
 def padded_product(matrix: BCSR, tall: Array) -> Array:
     """`matrix @ tall`. The kernel is up to 3 times as fast on rows of a multiple of 32 bytes."""
     count = tall.shape[1]
-    # With many columns the remainder matters less than the copy.
+    # With many columns, the copy for the padding costs more than it saves.
     if jax.default_backend() != "cpu" or count >= min(32, 2 * matrix.nse / max(matrix.shape)):
         return matrix @ tall
     extra = -count % max(32 // tall.dtype.itemsize, 1)
@@ -32,7 +32,7 @@ def padded_product(matrix: BCSR, tall: Array) -> Array:
 def product_over_lanes(matrix: BCSR, tall: Array) -> Array:
     """`padded_product`, in which the lanes of a `vmap` that share the matrix are more columns.
 
-    JAX would copy the matrix for each, and leave its fast kernel. This has no reverse derivative.
+    JAX would copy the matrix for each lane, and lose its fast kernel. This has no reverse mode.
     """
     structure: Any
     arrays, structure = jax.tree.flatten(matrix)

@@ -25,14 +25,14 @@ class Frame(NamedTuple):
 
     #: From coordinates to their combination.
     vector: Callable[[Array], Tangent]
-    #: From a vector to its inner product with each of them. Only its tangent part counts.
+    #: From a vector to its inner product with each frame vector. A normal part is ignored.
     pairings: Callable[[Tangent], Array]
 
 
 class Factor(NamedTuple):
     """JᵀJ + S for a positive diagonal S, in arrays that a loop can carry."""
 
-    #: Those of J before the scaling.
+    #: The norms of J's columns before the scaling.
     column_norms: Array
     parts: Any
 
@@ -91,7 +91,7 @@ class GaussNewton(Frozen, abc.ABC):
         return lambda v: frame.vector(self.solve(factor.parts, frame.pairings(v)))
 
     def on_coordinates(self, manifold: Manifold, x: Point, units: Array, apply: Operator) -> Linear:
-        """The reverse: a preconditioner on the tangent space, to stand in for `solve`."""
+        """Turn a preconditioner on the tangent space into one that can stand in for `solve`."""
         if self.orthonormal:
             frame = self.frame(manifold, x, 1 / units)
             return lambda c: frame.pairings(apply(frame.vector(c)))
@@ -132,7 +132,7 @@ def units_of(column_norms: Array) -> Array:
 
 
 def finite_part(jacobian: Array) -> Array:
-    """A lane that has failed goes on computing, and must not upset a factorization."""
+    """0 for non-finite entries. A failed lane of a `vmap` runs on, and must not upset LAPACK."""
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 

@@ -116,7 +116,7 @@ def one_copy(term: Indexed, picked: Any, data: Any, args: Any, has_aux: bool) ->
 
 
 def take(part: Any, indices: Array) -> Any:
-    """Variables of one group. A traced index that is out of range gives NaN."""
+    """The variables at these indices in one factor of x. An index out of range gives NaN."""
 
     def rows(a: Array) -> Array:
         return jnp.asarray(a).at[indices].get(mode="fill", wrap_negative_indices=False)

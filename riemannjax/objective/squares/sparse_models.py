@@ -27,7 +27,7 @@ def _joined(arrays: Iterable[Array]) -> Array:
 
 
 def _summed(blocks: Blocks, parts: list[list[Array]], axes: int) -> list[Array]:
-    """For each group, the sum for each variable of its parts at all `ends`."""
+    """Add up `parts`, one for each of the `ends`, by variable. Returns an array for each group."""
     dtype = parts[0][0].dtype
     sums = [jnp.zeros((g.count, *[g.size] * axes), dtype) for g in blocks.groups]
     for end, part in zip(itertools.chain(*blocks.ends), itertools.chain(*parts), strict=True):
@@ -60,7 +60,8 @@ class _Sparse(GaussNewton):
         height = max(term.copy.jaxpr.outvars[0].aval.size for term in blocks.terms)  # type: ignore[attr-defined]
 
         def add(block: Array, unit: Array, own: Array, terms: Array) -> Array:
-            # Errors in a sum in float32 mostly cancel, and SciPy's factorization bears the rest.
+            # Errors in a float32 sum mostly cancel, so only float64's ε grows with the terms.
+            # SciPy's factorization tolerates the rest.
             least = width * (4 * vectors.epsilon(shift) + (32 + terms) * float(np.finfo(float).eps))
             underflow = width * height * terms[:, None] * (vectors.tiny(shift) ** 0.5 * unit) ** 2
             least = least[:, None] + underflow
@@ -72,7 +73,7 @@ class _Sparse(GaussNewton):
 class SparseCholesky(_Sparse):
     """A factor's `parts` are the matrix's entries. `cholesky` keeps the factor itself."""
 
-    #: The places of those entries: the diagonal blocks, and then a block for each pair of ends.
+    #: Each entry's row and column: the diagonal blocks, and then a block for each pair of `End`s.
     rows: Array
     columns: Array
 

@@ -45,14 +45,14 @@ def _smoothed(pair: tuple[Point, Array], terms: Terms, units: Array, weights: Ar
 def answer(
     objective: Objective, terms: Terms, state: State, plan: Schedule, status: Array
 ) -> Answer:
-    """From the last state, at rest. The objective and the terms carry the derivatives."""
+    """The answer at the solve's last state. Derivatives come from `objective` and `terms`."""
     outer, scales = terms.outer, plan.scales
     frozen = lax.stop_gradient(terms)
     c = frozen.inner(state.x)
     p, slopes = frozen.outer.shifted(c, plan.multipliers, plan.weights)
     violation = vectors.max_abs(frozen.outer.violations(c, p))
 
-    # Any weights have the same critical point. With these, all blocks of the Hessian are alike.
+    # All weights give the same critical point. These give the Hessian's blocks similar sizes.
     units = (scales.stiffness + vectors.norm(slopes * scales.rates) / scales.reach) / scales.rates
     weights, space = units / scales.rates, Euclidean(max(outer.size, 1))
     functions = objective.functions
@@ -76,7 +76,7 @@ def answer(
 
 @jax.custom_jvp
 def _with_change(value: Array, source: Array) -> Array:
-    """The first, with the derivatives of the second."""
+    """`value`, with the derivatives of `source`."""
     return value
 
 

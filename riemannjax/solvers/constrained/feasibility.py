@@ -12,7 +12,7 @@ from riemannjax.objective.gradient import raised
 from riemannjax.solvers.constrained.scales import Scales, units
 from riemannjax.solvers.constrained.terms import Outer, Terms
 
-#: What `costs_nothing` takes.
+#: The evaluations that `costs_nothing` takes.
 WORK = Stats(cost_evals=4)
 
 
@@ -36,16 +36,17 @@ def allowed_gaps(state: State, scales: Scales, least_size: Array) -> Array:
 
 
 def are_within(outer: Outer, gaps: Array, violations: Array, limits: Array) -> Array:
-    """Each violation must be. A penalty's gaps only add up in its value, so their mean will do."""
+    """Whether all violations and gaps are within their limits. A penalty's gaps only add up in its
+    value, so their root mean square will do."""
     shares = jnp.where(gaps == 0, 0, abs(gaps) / limits)
     return jnp.all((violations <= limits) & (outer.pooled(shares) <= 1))
 
 
 def small_gaps(state: State, scales: Scales, least_size: Array) -> Array:
-    """The gaps to aim for. No weight could close those that are round-off."""
+    """The gaps to aim for. They are never below round-off, which no weight could close."""
     aim = allowed_gaps(state, scales, least_size)
     if state.auto_tol is not None and not vectors.is_single(state.x):
-        # A gap changes the cost to first order. The rest of the allowance is for a noisy c.
+        # Aim lower, since a gap changes the cost to first order. Only a noisy c needs the rest.
         aim /= 1000
     ulps = 4 * vectors.epsilon(state.x) / roundoff.relative_resolution(state.x)
     return jnp.maximum(aim, ulps * resolution(state.x, scales, least_size))
@@ -54,9 +55,9 @@ def small_gaps(state: State, scales: Scales, least_size: Array) -> Array:
 def costs_nothing(
     objective: Objective, terms: Terms, state: State, scales: Scales, p: Array, slopes: Array
 ) -> Array:
-    """Whether the gaps that only the absolute part excuses can be closed at no cost.
+    """Whether the gaps that only `resolution`'s absolute part allows can be closed at no cost.
 
-    They cannot if a variable is tiny in earnest, and not just 0 with noise on it.
+    They cannot if a variable's true value is tiny, and not just 0 with noise on it.
     """
     manifold, x, error = objective.manifold, state.x, roundoff.relative_resolution(state.x)
     c = terms.inner(x)

@@ -16,26 +16,27 @@ from riemannjax.objective import Iterate, Objective, autodiff, iterate_at
 from riemannjax.objective.squares.gauss_newton import finite_part
 from riemannjax.solvers.constrained.terms import Outer, Terms
 
-# They give each gradient's norm to about a quarter.
+# This many random directions give the norm of each constraint's gradient to about 25%.
 _PROBES = 8
+# The stiffness changes by at most this factor from one measurement to the next.
 _MOST_CHANGE = 30
-#: What `measure` takes.
+#: The evaluations that `measure` takes.
 WORK: Stats = evaluations(3)
 
 
 class Scales(NamedTuple):
-    #: The length over which things change.
+    #: The manifold's `typical_distance`: the length over which the cost is likely to change.
     reach: Array
-    #: The curvature of the cost, or its slope over the reach.
+    #: The curvature of the cost, plus its slope divided by the reach.
     stiffness: Array
-    #: For each entry of c, the curvature that its weight should first give.
+    #: For each entry of c, the curvature in x that its weight gives at a boost of 1.
     firmness: Array
     #: For each entry of c, its change for a unit step in its steepest direction.
     rates: Array
-    #: For each entry of c, its change for relative errors in x, over their size.
+    #: For each entry of c, its change per relative error in x, plus |c|.
     sizes: Array
-    #: The same for errors in entries of x that vanish. For a constraint these are small both in x
-    #: and in c, whose units may differ by any factor. A penalty's entries share one unit.
+    #: Like `sizes`, per absolute error in x, for entries of x near 0. It is the rate capped at 1,
+    #: so that the error is small in the units of both x and c. A penalty adds its pooled `sizes`.
     floors: Array
 
 
@@ -43,7 +44,7 @@ class Measured(NamedTuple):
     scales: Scales
     #: The size of the cost's gradient within the reach, as measured at this point alone.
     force: Array
-    #: A point next to x at which all is finite.
+    #: x with a small random nudge; or x itself, if the functions are not finite after the nudge.
     beside: Point
 
 
@@ -53,7 +54,7 @@ def pull(outer: Outer, slopes: Array, rates: Array) -> Array:
 
 
 def units(manifold: Manifold, terms: Terms, x: Point) -> Operator:
-    """Shortens a tangent vector in the variables whose bounds show them to be small."""
+    """A map that shortens a tangent vector in the variables whose bounds show them to be small."""
     if terms.extents is None:
         return lambda v: v
     reach = jnp.asarray(manifold.typical_distance(x), vectors.real_dtype(x))
@@ -72,7 +73,7 @@ def measure(
     last: Array | None = None,
     slopes: Array | None = None,
 ) -> Measured:
-    """The scales at x, in those `units`.
+    """The scales at x, with the variables scaled by `units`.
 
     `last` is the stiffness at an earlier point, or 0. Given the penalties' `slopes`, their pull on
     x counts in the stiffness as the cost's does.
@@ -113,8 +114,8 @@ def measure(
 
 
 def _firmness(outer: Outer, c: Array, spread: Array, weights: Array) -> Array:
-    """A penalty's slope is bounded. A higher weight would round its kinks off over less than the
-    spread of c, and Newton's method would then find them one at a time."""
+    """The weights, capped for penalties at slope/spread. A higher weight would round the kinks off
+    over less than the spread of c, and Newton's method would then find them one at a time."""
     _, slopes = outer.split(c + spread * vectors.fixed_noise(c, 7), weights)
     needed = outer.pooled(slopes / spread)
     return jnp.where(outer.is_penalty & (needed > 0), jnp.minimum(weights, needed), weights)
@@ -135,7 +136,10 @@ def _blur(x: Point, index: Array | int, share: float, least: Real) -> Ambient:
 def _rates(
     manifold: Manifold, terms: Terms, x: Point, c: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """The Hessian of c²/2 is ∇c∇cᵀ + c∇²c. Its second part gives a scale where ∇c vanishes."""
+    """`Scales.rates` and `Scales.sizes`, from derivatives along random directions.
+
+    The Hessian of c²/2 is ∇c∇cᵀ + c∇²c. Its second part gives a rate where ∇c vanishes.
+    """
     along, shortened = _derivatives(terms.inner, x, reach), units(manifold, terms, x)
 
     def probe(index: Array, found: Any) -> Any:
@@ -154,7 +158,7 @@ def _rates(
 def _derivatives(
     function: Callable[[Point], Array], x: Point, reach: Array
 ) -> Callable[[Ambient], tuple[Array, Array]]:
-    """The first two along a line, by forward mode if JAX allows that."""
+    """The first two derivatives along a direction, by forward mode or else by differences."""
 
     def exact(v: Ambient) -> tuple[Array, Array]:
         return jax.jvp(lambda y: jax.jvp(function, (y,), (v,))[1], (x,), (v,))

@@ -1,7 +1,10 @@
 """The course of the subproblems: when each ends, and how the weights change from one to the next.
 
-An entry's weight is ρ = boost·firmness/rate², so that the boost has no unit. Gaps c − p are divided
-by their rates, and so become distances in x.
+Each entry of the constraints c has a weight ρ = boost·firmness/rate² in the augmented Lagrangian.
+Firmness and rate are measured (see `Scales`). The boost has no unit, and is adapted here.
+
+A gap is c − p, for the prox point p of `Outer.shifted`. It is 0 at a solution. Divided by its rate,
+a gap becomes a distance in x.
 """
 
 from typing import NamedTuple
@@ -17,9 +20,9 @@ from riemannjax.solvers.constrained.scales import Scales
 from riemannjax.solvers.constrained.terms import Outer
 
 _FIRST_BOOST = 10.0
-# A subproblem should shrink the gaps by the first factor. Above the second they have not fallen.
+# A subproblem should shrink the gaps by the first ratio. If it misses the second, it is idle.
 _WANTED_RATIO, _IDLE_RATIO = 0.25, 0.9
-# By then the weights have risen by 1e10, to no effect.
+# Give up after this many idle subproblems in a row, which raise the weights by up to 1e10.
 _MOST_IDLE = 7
 # A subproblem is solved until the error in x is about this share of the gaps.
 _LOOSENESS = 0.1
@@ -31,28 +34,30 @@ class Schedule(NamedTuple):
     multipliers: Array
     weights: Array
     boosts: Array
-    #: Lower boosts have proved too weak.
+    #: A floor on the boosts, which rises when they prove too weak.
     least_boosts: Array
-    #: At its start: the scales, the gaps, the gradient norm, and the step or −1 before the first.
+    #: At the subproblem's start: the scales, the gaps, the gradient norm, and the count of steps,
+    #: which is −1 before the first subproblem.
     scales: Scales
     gaps: Array
     first_grad_norm: Array
     first_step: Array
     #: For each entry, the gap that counts as closed.
     small_gaps: Array
-    #: The steps that it may take.
+    #: The steps that the subproblem may take.
     patience: Array
-    #: How the solver ended it, or `RUNNING`.
+    #: The status with which the smooth solver ended the subproblem, or `RUNNING`.
     outcome: Array
-    #: The point to fall back on, which has the least violations so far; and those.
+    #: The point to retreat to, which has the least violations so far; and its violations.
     refuge: Point
     least_violations: Array
-    #: The size of x, at most 1; and the share of it that an entry which vanishes may be off by.
+    #: The greatest size of x so far, capped at 1, which sets the absolute error allowed in x; and
+    #: a factor on it, which falls tenfold whenever `feasibility.costs_nothing` rejects the gaps.
     least_size: Array
     leniency: Array
     #: The subproblems in a row that did not lower the gaps.
     idle: Array
-    #: Grows with each subproblem that fails. At 1 the solve gives up.
+    #: A score for subproblems that stalled, retreated or outgrew their scales. At 1 the solve ends.
     setbacks: Array
 
     def distances(self, gaps: Array) -> Array:
@@ -67,7 +72,7 @@ class Schedule(NamedTuple):
 
 
 def first_schedule(x: Point, multipliers: Array, patience: int) -> Schedule:
-    """One that is due to be renewed. `patience` is in steps of the smooth solver."""
+    """A placeholder until the first `renewal`. `patience` is in steps of the smooth solver."""
     ones, one = jnp.ones_like(multipliers), jnp.ones((), multipliers.dtype)
     return Schedule(
         multipliers=multipliers,
@@ -91,8 +96,8 @@ def first_schedule(x: Point, multipliers: Array, patience: int) -> Schedule:
 
 
 def eased(plan: Schedule, violations: Array) -> Schedule:
-    """For the first subproblem. Far from feasible, the weights should not drown the cost, or they
-    alone would choose the basin."""
+    """Lower the first boosts if the start is far from feasible. High weights would swamp the cost
+    there, and the constraints alone would choose the basin."""
     boost = jnp.clip((plan.scales.reach / plan.distance(violations)) ** 2, 1, _FIRST_BOOST)
     boosts = jnp.full_like(plan.boosts, boost)
     return plan._replace(boosts=boosts, least_boosts=boosts)
@@ -101,7 +106,7 @@ def eased(plan: Schedule, violations: Array) -> Schedule:
 def loose_tolerance(plan: Schedule, gaps: Array) -> Array:
     """The gradient norm at which the subproblem is solved well enough for these gaps.
 
-    It is 0 once they are closed, and once they stop falling: a verdict needs a true minimizer.
+    It is 0 once the gaps are closed or have stopped falling: a verdict needs a true minimizer.
     """
     forces = jnp.minimum(plan.boosts, 1) * plan.scales.firmness * plan.distances(gaps)
     wanted = jnp.minimum(_LOOSENESS * vectors.norm(forces), plan.first_grad_norm / 4)
@@ -111,15 +116,17 @@ def loose_tolerance(plan: Schedule, gaps: Array) -> Array:
 class Ending(NamedTuple):
     """Why a subproblem ends. More than one may hold."""
 
+    #: No subproblem has started yet.
     fresh: Array
     solved: Array
     stalled: Array
-    #: It heads for −∞, or for points where the functions are not finite.
+    #: x has run far from feasible, or to where the functions blow up or are not finite.
     ran_off: Array
-    #: It is stuck at a violation that is greater than one seen before.
+    #: x is stuck at over twice the least violation seen before.
     trapped: Array
-    #: It has gone so far that its scales are out of date.
+    #: x has gone so far that the scales are out of date.
     outgrown: Array
+    #: The subproblem has used up its `patience`.
     overdue: Array
 
     @property
@@ -148,7 +155,7 @@ def ending(
     ran_off = ~fresh & ((plan.distance(violations) > far) | (plan.outcome == Status.NON_FINITE))
     solved = (plan.outcome == Status.CONVERGED) | (state.grad_norm < loose_tolerance(plan, gaps))
     stalled = plan.outcome == Status.STALLED
-    # Gaps that are mere noise trap nothing.
+    # Ignore violations below a thousandth of the reach, which may be mere noise.
     least = jnp.maximum(2 * plan.distance(plan.least_violations), reach / 1000)
     trapped = (solved | stalled) & (plan.idle >= 3) & (plan.distance(violations) > least)
     usable = ~(fresh | ran_off | trapped)
@@ -168,7 +175,7 @@ def adapted(
 ) -> Schedule:
     """The boosts and the counts, after a subproblem that took so many steps and left these gaps.
 
-    `allowed` is whether they would do for a solution, though smaller ones are the aim.
+    `allowed` is whether the gaps would do for a solution, though smaller ones are the aim.
 
     Higher weights close the gaps sooner, but make each subproblem harder. So they rise while
     subproblems are easy, and otherwise only if they must.
@@ -184,7 +191,7 @@ def adapted(
     distances = plan.distances(gaps)
     shares = outer.pooled(distances * vectors.reciprocal(vectors.max_abs(distances)), jnp.max)
     hurries = compares & (steps <= plan.patience // 5) & (now > _WANTED_RATIO * before)
-    # An error in x shows in the multipliers times the boost. They should keep half the digits.
+    # The boost magnifies an error in x in the multipliers. Cap it, so they keep half their digits.
     room = roundoff.relative_resolution(gaps) ** -0.5 / plan.boosts
     raised = jnp.maximum(jnp.minimum(5 * shares, room), 1)
     factors = jnp.where(hurries & ~allowed, raised, jnp.where(slow, 0.1, 1))
@@ -194,7 +201,7 @@ def adapted(
     boosts = jnp.where(stuck, 0.01, factors) * plan.boosts
     boosts = jnp.clip(boosts, least, vectors.epsilon(gaps) ** -2)
 
-    # So a solve allows 12 retreats, 4 stalls, or an x that grows by a factor of 1e24.
+    # The score reaches 1 after 12 retreats, 4 stalls, or growth of x by a factor of 1e24.
     setback = jnp.where(stuck, 6, jnp.where(end.retreats, 2, end.outgrown)).astype(now.dtype)
     return plan._replace(
         boosts=boosts,
