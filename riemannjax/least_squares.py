@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Point, Real, seal, unseal, validate, weak_jit
+from riemannjax._base import Point, Real, jit_by_trace, seal, unseal, validate
 from riemannjax.engine import Solver, State, Stats
 from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
@@ -93,7 +93,7 @@ def _checked_stages(cost: SumOfSquares, stages: Any) -> list[Real]:
     return [validate.required_real("Each of stages", factor, above=0) for factor in stages]
 
 
-@weak_jit
+@jit_by_trace
 def _through_stages(
     sealed: Any, manifold: Manifold, x0: Point, factors: list[Real]
 ) -> tuple[Point, Stats]:

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import optax
 from jax import Array
 
 from riemannjax._base import Ambient, Cost, Point, Real, Tangent, validate
 from riemannjax.engine import Solver, State
 from riemannjax.engine.driver import Reporting, solve
-from riemannjax.engine.machine import Machine
 from riemannjax.engine.method import Method
 from riemannjax.engine.solution import Solution
-from riemannjax.engine.start import checked_start
+from riemannjax.engine.start import Start
 from riemannjax.engine.watch import Watch
 from riemannjax.manifolds import Manifold
 from riemannjax.objective import Objective
@@ -21,6 +21,15 @@ from riemannjax.solvers.constrained.given import GivenTerms
 from riemannjax.solvers.newton.trust_regions import TrustRegions
 
 _DEFAULT_SOLVER = TrustRegions()
+
+
+def _no_solver(given: Any) -> TypeError:
+    if isinstance(given, optax.GradientTransformation):
+        return TypeError(
+            "solver must be an instance such as TrustRegions(), got an optax optimizer. For a "
+            "training loop with optax, see rj.optim."
+        )
+    return TypeError(f"solver must be an instance such as TrustRegions(), got {given!r}.")
 
 
 def minimize(
@@ -51,9 +60,9 @@ def minimize(
 ) -> Solution:
     """Minimize `cost(x, *args)` over a manifold, in one compiled loop.
 
-    The call works as it is inside `jit`, `vmap` and `scan`. Outside them it compiles once for each
-    cost function; as with `jax.jit`, values that the cost closes over are fixed then, so pass data
-    that changes through `args`.
+    The call works as it is inside `jit`, `vmap` and `scan`. Outside them, costs that do the same
+    operations on arrays of the same shapes share one compiled program. As with `jax.jit`, what a
+    plain function closes over is fixed at its first call, so pass changing data through `args`.
 
     `jax.grad` and `jax.jvp` reach the solution's `x` and `value` by the implicit function theorem,
     with respect to `args`, values that the cost closes over, and the manifold's parameters.
@@ -108,7 +117,7 @@ def minimize(
     """
     solver = _DEFAULT_SOLVER if solver is None else solver
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as TrustRegions(), got {solver!r}.")
+        raise _no_solver(solver)
     objective = Objective(
         cost,
         manifold,
@@ -120,10 +129,13 @@ def minimize(
         preconditioner=preconditioner,
         has_aux=has_aux,
     )
-    method = Method(solver, objective)
     terms = GivenTerms.checked(equalities, inequalities, bounds, penalty)
-    machine = Machine(method) if terms is None else AugmentedLagrangian(method, terms)
-    limit = machine.default_max_steps if max_steps is None else max_steps
+    method = (
+        Method(solver, objective)
+        if terms is None
+        else AugmentedLagrangian(solver, objective, terms)
+    )
+    limit = method.default_max_steps if max_steps is None else max_steps
     limit = validate.count("max_steps", limit, least=0)
     validate.choice("history", history, (False, True))
     validate.choice("progress", progress, (False, True))
@@ -132,5 +144,5 @@ def minimize(
     if history or record is not None:
         entries = validate.size("With history=True, max_steps", limit, least=0) + 1
     reporting = Reporting(entries, entries > 0 and jax.debug_nans.value, progress)
-    start = checked_start(method, x0, key, tol)
-    return solve(machine, start, limit, watch, reporting=reporting)
+    start = Start.checked(method, x0, key, tol)
+    return solve(method, start, limit, watch, reporting)

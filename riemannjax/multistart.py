@@ -13,15 +13,15 @@ from riemannjax._base import (
     Point,
     describe,
     in_containers_of,
+    jit_by_trace,
     seal,
     unseal,
     validate,
-    weak_jit,
 )
 from riemannjax.engine import Status
 from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold, point_shapes
+from riemannjax.manifolds import Manifold, point_shapes, require_manifold
 from riemannjax.minimize import minimize
 from riemannjax.objective.sparse_args import args_for
 from riemannjax.solvers.constrained.given import GivenTerms
@@ -77,6 +77,7 @@ def multistart(
     >>> found.values.shape, round(float(found.best.value), 2)
     ((20,), -0.99)
     """
+    require_manifold(manifold)
     stacked = False
     if x0 is not None:
         template = point_shapes(manifold)
@@ -149,7 +150,7 @@ def _is_better(new: Solution, old: Solution) -> Array:
     return (now < before) | ((now == before) & lower)
 
 
-@weak_jit
+@jit_by_trace
 def _multistart(
     sealed: Any,
     manifold: Manifold,

@@ -6,7 +6,8 @@ import types
 
 #: Each module of an earlier release, and the modules that now hold what it defined.
 _MOVED = {
-    "_pytree": ["_base.pytree"],
+    "_base.pytree": ["_base.tracing.sealing"],
+    "_pytree": ["_base.pytree", "_base.tracing.sealing"],
     "certificate": ["checks.certificate"],
     "derivatives": ["objective.derivatives"],
     "manifolds.correlation": ["manifolds.definite.correlation"],

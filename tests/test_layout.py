@@ -8,6 +8,7 @@ import pytest
 from support import ROOT
 
 import riemannjax as rj
+from riemannjax.engine.interface import SolverInterface
 from riemannjax.solvers.published import Published
 
 PACKAGE = ROOT / "riemannjax"
@@ -40,7 +41,7 @@ def place_of(module):
 
 
 def imports(tree):
-    """The package's modules that a module imports anywhere, other than for annotations."""
+    """The package's modules that a module imports anywhere."""
     for node in ast.iter_child_nodes(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "imports are absolute"
@@ -48,7 +49,7 @@ def imports(tree):
                 name = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
                 if name.split(".")[0] == "riemannjax":
                     yield module_of(name.split(".")[1:])
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        else:
             yield from imports(node)
 
 
@@ -88,6 +89,8 @@ def test_a_private_name_stays_in_its_file_or_class():
         nodes = list(ast.walk(tree))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
         own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        if module == "engine.method":  # it alone reads the solvers' hooks
+            own |= set(vars(SolverInterface))
         for node in nodes:
             if isinstance(node, ast.ImportFrom):
                 strays += [f"{module}: {a.name}" for a in node.names if is_private(a.name)]

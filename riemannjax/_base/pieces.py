@@ -1,13 +1,10 @@
 """Many small arrays held in one."""
 
 import functools
-import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -35,49 +32,3 @@ def opaque_true() -> Array:
     return lax.platform_dependent(
         cpu=lambda: lax.optimization_barrier(jnp.bool_(True)), default=lambda: jnp.bool_(True)
     )
-
-
-class _Whole:
-    def __init__(self, array: Array, shapes: Shapes) -> None:
-        self.array, self.shapes = array, shapes
-        self.offsets = [0, *itertools.accumulate(map(math.prod, shapes))]
-
-    @functools.cached_property
-    def parts(self) -> list[Array]:
-        return split(self.array, self.shapes)
-
-
-class Piece:
-    """An item of `split`, which is cut out only if it is needed alone."""
-
-    def __init__(self, whole: _Whole, index: int) -> None:
-        self.whole, self.index = whole, index
-
-
-def pieces(array: Array, shapes: Shapes) -> list[Piece]:
-    """`split`, put off."""
-    whole = _Whole(array, shapes)
-    return [Piece(whole, index) for index in range(len(shapes))]
-
-
-def alone(value: Any) -> Any:
-    """The array that a piece stands for. Anything else passes."""
-    return value.whole.parts[value.index] if isinstance(value, Piece) else value
-
-
-def stacked(values: list[Any], dtype: Any) -> Array:
-    """Like arrays or pieces along a new first axis. Pieces of one whole are never cut out."""
-    first = values[0]
-    if not all(isinstance(value, Piece) and value.whole is first.whole for value in values):
-        library = jnp if any(isinstance(value, jax.Array | Piece) for value in values) else np
-        return library.stack([library.asarray(alone(value), dtype) for value in values])
-    entries, shape = first.whole.array.ravel(), first.whole.shapes[first.index]
-    starts, size = (
-        np.array([first.whole.offsets[value.index] for value in values]),
-        math.prod(shape),
-    )
-    if np.all(np.diff(starts) == size):
-        rows = entries[starts[0] : starts[-1] + size]
-    else:
-        rows = jax.vmap(lambda start: lax.dynamic_slice(entries, [start], [size]))(starts)
-    return rows.reshape(len(values), *shape)

@@ -1,14 +1,9 @@
 """Frozen dataclasses that are pytrees."""
 
-import contextlib
 import dataclasses
-import functools
 from typing import Any, Self, dataclass_transform
 
 import jax
-import numpy as np
-
-from riemannjax._base.fingerprint import Fingerprint
 
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
@@ -58,63 +53,3 @@ class Frozen:
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **fields)
         return copy
-
-
-@jax.tree_util.register_static
-class _Sealed:
-    """A leaf that `jit` cannot trace, such as a function or a string."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self.fingerprint = Fingerprint(value)
-
-    @functools.cached_property
-    def traced_value(self) -> Any:
-        return self.fingerprint.for_tracing(self.value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"value": self.value}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        _Sealed.__init__(self, state["value"])
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Sealed) and self.fingerprint.key == other.fingerprint.key
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-
-def seal(tree: Any) -> Any:
-    """Move the leaves that are no numbers or arrays into the tree's structure. So go bools."""
-    numeric = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
-
-    def sealed(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, numeric) and not isinstance(leaf, bool) else _Sealed(leaf)
-
-    return jax.tree.map(sealed, tree)
-
-
-def is_sealed(node: Any) -> bool:
-    return isinstance(node, _Sealed)
-
-
-def unseal(tree: Any) -> Any:
-    """Undo `seal`."""
-    return jax.tree.map(lambda n: n.traced_value if is_sealed(n) else n, tree, is_leaf=is_sealed)
-
-
-def call_with(function: Any, inputs: tuple[Any, ...], sealed_args: Any) -> Any:
-    """Call a user's function with its `args` last.
-
-    Bools go as NumPy's if it takes those, since `~True` is −2 and code for arrays negates that way.
-    """
-    args = unseal(sealed_args)
-    if any(isinstance(leaf, bool) for leaf in jax.tree.leaves(args)):
-        with contextlib.suppress(Exception):  # a fault of another kind shows again below
-            flags = jax.tree.map(lambda a: np.bool_(a) if isinstance(a, bool) else a, args)
-            return function(*inputs, *flags)
-    return function(*inputs, *args)

@@ -27,6 +27,7 @@ from riemannjax.manifolds import Manifold, TangentSpace, as_jit_argument, as_poi
 from riemannjax.objective import Objective, prepared
 from riemannjax.objective.hessian import hessian_of
 from riemannjax.solvers.constrained.given import GivenTerms
+from riemannjax.solvers.constrained.terms import Terms
 
 
 class Verdict(enum.IntEnum):
@@ -163,31 +164,37 @@ def certify(
     return _certify(
         objective,
         as_jit_argument(manifold, x),
+        GivenTerms.checked(equalities, inequalities, bounds, penalty),
         validate.random_key(key),
         validate.real("tol", tol, least=0),
         validate.real("curvature_tol", curvature_tol, least=0),
-        GivenTerms.checked(equalities, inequalities, bounds, penalty),
         max_steps=validate.size("max_steps", max_steps),
     )
 
 
-@entry_point(lambda objective, x, *_: x)
+def _prepared(
+    objective: Objective, x: Point, given: GivenTerms | None, *others: Any, max_steps: int
+) -> tuple[Any, ...]:
+    args = objective.functions.args
+    objective, x = prepared(objective, as_point(objective.manifold, x))
+    return objective, x, given and given.traced(objective.manifold, args, x), *others
+
+
+@entry_point(_prepared, lambda objective, x, *_: x)
 def _certify(
     objective: Objective,
     x: Point,
+    terms: Terms | None,
     key: Array,
     tol: Real | None,
     curvature_tol: Real | None,
-    given: GivenTerms | None,
     max_steps: int,
 ) -> Certificate:
-    args = objective.functions.args
-    objective, x = prepared(objective, as_point(objective.manifold, x))
     manifold, aux_of = objective.manifold, objective.functions.aux
     x, valid = repaired(manifold, x)
     reduced = None
-    if given is not None:
-        terms, unit = given.traced(manifold, args, x), manifold.random_tangent(key, x)
+    if terms is not None:
+        unit = manifold.random_tangent(key, x)
         reduced = Reduction(objective, terms, x, unit, tol=tol, leniency=leniency(x), active=valid)
         objective, valid = reduced.objective, valid & reduced.feasible
     iterate = objective.evaluate(x)

@@ -77,11 +77,13 @@ def covariance(
     return _covariance(objective, as_jit_argument(manifold, x), variance)
 
 
-@entry_point(lambda objective, x, variance: x)
+def _prepared(objective: Objective, x: Point, variance: Real | None) -> tuple[Any, ...]:
+    x = as_point(objective.manifold, x)
+    return *prepared(objective, x, packs=False, linear_solver="qr"), variance
+
+
+@entry_point(_prepared, lambda objective, x, variance: x)
 def _covariance(objective: Objective, x: Point, variance: Real | None) -> Covariance:
-    objective, x = prepared(
-        objective, as_point(objective.manifold, x), packs=False, linear_solver="qr"
-    )
     manifold, model = objective.manifold, objective.functions.gauss_newton
     x, valid = repaired(manifold, x)
     rows, count = model.residual(x), model.origin(manifold, x).size

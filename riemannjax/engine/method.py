@@ -1,111 +1,67 @@
-"""The internal interface between the engine and a solver."""
+"""A solver with its objective: what the loop runs."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Frozen, Operator, Point, Real
-from riemannjax.engine.settings import settings_in_range
-from riemannjax.engine.state import State, Stats
-from riemannjax.engine.stopping.stalls import Patience
-from riemannjax.linalg import vectors
-from riemannjax.objective import Iterate, Objective, preconditioner_at, prepared
+from riemannjax.engine.implicit.derivatives import End, with_derivatives
+from riemannjax.engine.interface import SolverInterface
+from riemannjax.engine.resumption import packed_state, resume
+from riemannjax.engine.state import (
+    STATE_FORMAT,
+    Finding,
+    RuleMemory,
+    State,
+    Stats,
+    Status,
+    StepKind,
+    evaluations,
+)
+from riemannjax.engine.stopping import stalls, status
+from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.manifolds import repaired
+from riemannjax.objective import Iterate, Objective, prepared
 
-if TYPE_CHECKING:
-    from riemannjax.engine.solver import Solver
+
+class Answer(NamedTuple):
+    """The parts of a `Solution` that have derivatives."""
+
+    x: Point
+    value: Array
+    #: Further fields of the solution, by name.
+    others: dict[str, Any]
+    work: Stats | None = None
 
 
-class Hooks(Frozen):
-    """What this package's solvers may override, beyond the public members of `Solver`.
+class Method(Frozen):
+    """It minimizes one smooth cost. A subclass may change the cost between steps.
 
-    The underscores keep clear of the names in users' subclasses. The engine goes through `Method`.
+    A state is "at rest" as users see and store it, and "at work" inside the loop, where it also
+    holds what can be derived from the stored fields, such as a factorization.
     """
 
-    _uses_hessian: ClassVar[bool] = False
-    _patience: ClassVar[Patience] = Patience(negligible=20, drowned=400, other=400)
-
-    @property
-    def _has_boundary(self) -> bool:
-        """Whether the solver constrains x further, so that `grad_norm` is not the gradient's."""
-        return False
-
-    @property
-    def _leaves_saddles(self) -> bool:
-        """Whether the default rule searches for negative curvature too."""
-        return False
-
-    @property
-    def _is_generic(self) -> bool:
-        """Whether the method works on a packed point. A user's own may know the point's tree."""
-        methods = type(self).init_memory, type(self).advance  # type: ignore[attr-defined]
-        return all(method.__module__.startswith("riemannjax.") for method in methods)
-
-    @property
-    def _linear_solver(self) -> str | None:
-        """How the method solves with the Gauss–Newton model, if it needs one."""
-        return None
-
-    def _preconditioner(self, objective: Objective, state: State) -> Operator | None:
-        """An approximation of the inverse Hessian at the state's point, for the stopping rule."""
-        return preconditioner_at(objective, state.x)
-
-    def _working_memory(self, objective: Objective, memory: Any) -> tuple[Any, Stats] | None:
-        """The memory with what can be derived from it and so need not be stored; and the work."""
-        return None
-
-    def _stored_memory(self, memory: Any) -> Any:
-        """Undo `_working_memory`."""
-        return memory
-
-    def _settings_are_valid(self) -> Array:
-        """The constructor's checks again, for settings that were traced when it ran."""
-        return settings_in_range(self)
-
-    def _assumptions(self, objective: Objective, tol: Real | None) -> dict[str, Any]:
-        """Whether each of a paper's assumptions holds, by name. Traced ones give a status."""
-        return {}
-
-    def _next_step_is_long(self, objective: Objective, state: State) -> Array | bool:
-        """Whether the next step runs an inner loop that other steps of this method skip.
-
-        Under `vmap` the driver holds such a lane back until every lane is ready for one.
-        """
-        return False
-
-    def _promised_steps(self, objective: Objective) -> Array | None:
-        """How many steps a theorem needs for its bound. No stall ends the solve before them."""
-        return None
-
-    def _started_anew(
-        self, objective: Objective, state: State, at: Iterate
-    ) -> tuple[Iterate, Any] | None:
-        """The iterate and the memory to go on from `at`, where `init_memory` would not do."""
-        return None
-
-    def _unconstrained(
-        self, objective: Objective, state: State
-    ) -> tuple[Objective, Iterate, Stats]:
-        """An objective that is critical at this solver's solutions, its iterate, and the work."""
-        return objective, state.iterate, Stats()
-
-
-class Method(NamedTuple):
-    """A solver with its objective. Past the entry points it is always `prepared`."""
-
-    solver: "Solver"
+    solver: SolverInterface
     objective: Objective
 
-    def prepared(self, x: Point) -> tuple["Method", Point]:
-        """Both in the precision of x, with the user's functions traced; and x as they take it."""
+    #: Whether the values of all steps belong to one cost, so that the least marks the best point.
+    has_one_cost: ClassVar[bool] = True
+
+    @property
+    def default_max_steps(self) -> int:
+        return self.solver.default_max_steps
+
+    def prepared(self, x: Point) -> tuple[Self, Point]:
+        """In the precision of x, with the user's functions traced; and x as they take it."""
         solver = vectors.cast_floats(self.solver, vectors.real_dtype(x))
         objective, x = prepared(
             self.objective, x, packs=solver._is_generic, linear_solver=solver._linear_solver
         )
-        return Method(solver, objective), x
+        return self._replace(solver=solver, objective=objective), x
 
-    def for_the_loop(self, x: Point) -> "Method":
+    def for_the_loop(self, x: Point) -> Self:
         """With the data laid out, and iterates ready for Hessian products if any are taken."""
         functions = self.objective.functions
         # A user's own method might differentiate the gradient in reverse, as fast products forbid.
@@ -114,6 +70,89 @@ class Method(NamedTuple):
         if self.uses_hessian:
             functions = functions.keeping_linearization(x)
         return self._replace(objective=self.objective._replace(functions=functions))
+
+    def first_state(self, x0: Point, key: Array | None, tol: Real | None) -> State:
+        """The state at x0, whose status tells of any fault in the start or the settings."""
+        solver, objective = self.solver, self.objective
+        x0, valid = repaired(objective.manifold, x0)
+        iterate = objective.evaluate(x0)
+        tolerance = jnp.asarray(0 if tol is None else tol, vectors.real_dtype(x0))
+        sound = solver._settings_are_valid() & (tolerance >= 0)
+        for holds in self.assumptions(None if tol is None else tolerance).values():
+            sound &= holds
+        faults = {
+            Status.INVALID_SETTING: ~sound,
+            Status.INVALID_START: ~valid,
+            Status.NON_FINITE: ~iterate.finite,
+        }
+        state = State(
+            iterate=iterate,
+            status=first_that_holds(faults, Status.RUNNING),
+            stats=Stats() + evaluations(1),
+            tol=tolerance,
+            kind=jnp.int32(StepKind.NONE),
+            memory=solver.init_memory(objective, iterate),
+            verified=jnp.bool_(False),
+            start_scale=iterate.value_scale,
+            progress=stalls.fresh_progress(iterate),
+            auto_tol=RuleMemory.unused(jnp.minimum(vectors.norm(x0), 1)) if tol is None else None,
+            seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
+            format=jnp.int32(STATE_FORMAT),
+        )
+        # Weakly typed leaves would make the first step compile apart from the others.
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+        return status.judge(state, solver.tests_curvature)
+
+    def resumed(self, stored: State, tol: Real | None, rejudges: bool = True) -> State:
+        """The state to go on from. If it `rejudges`, a stored CONVERGED must be earned again."""
+        state = packed_state(self.solver, self.objective, stored)
+        now, memory = self.started_anew(state, self.objective.evaluate(state.x))
+        state = resume(self.objective, state, now, memory, tol, rejudges)
+        return status.judge(state, self.solver.tests_curvature)
+
+    def step(self, state: State) -> State:
+        """The state after `Solver.advance`, with the work counted and any NaN trial rejected."""
+        solver, objective = self.solver, self.objective
+        step = solver.advance(objective, state)
+        kind = jnp.asarray(step.kind, "int32")
+        kind = jnp.where(
+            step.trial.finite | (kind == StepKind.NONE), kind, jnp.int32(StepKind.REJECTED)
+        )
+        rejected = kind == StepKind.REJECTED
+        moved = ~rejected & (kind != StepKind.NONE)
+        iterate = vectors.select(moved, step.trial, state.iterate)
+        progress = stalls.track_progress(state, step, iterate, solver._patience)
+        if (promised := solver._promised_steps(objective)) is not None:
+            waits = (state.stats.steps < promised) & ~progress.blocked
+            progress = progress._replace(idleness=jnp.where(waits, 0, progress.idleness))
+        stepped = state._replace(
+            iterate=iterate,
+            stats=state.stats + step.work + Stats(steps=1, rejected_steps=rejected),
+            kind=kind,
+            memory=step.memory,
+            verified=jnp.asarray(step.verified),
+            progress=progress,
+        )
+        if state.auto_tol is not None:
+            outdated = moved & (state.rule.finding == Finding.PASSED)
+            finding = first_that_holds({Finding.UNKNOWN: outdated}, state.rule.finding)
+            stepped = stepped._replace(auto_tol=state.rule._replace(finding=finding))
+        stepped = status.judge(stepped, solver.tests_curvature)
+        stepped = vectors.select(state.running, stepped, state)
+        return stepped._replace(iterate=stepped.iterate.with_data_of(state.iterate))
+
+    def subproblem(self, state: State) -> tuple["Method", State]:
+        """The method on the smooth cost that is being minimized, and its state."""
+        return self, state
+
+    def after_subproblem(self, state: State, inner: State) -> State:
+        """The state once that of its `subproblem` has become `inner`."""
+        return inner
+
+    def answer(self, state: State, status: Array) -> Answer:
+        """From the last state, at rest, as a function of this method's leaves."""
+        kind = End.IN_A_BALL if self.has_boundary else End.MINIMUM
+        return Answer(*with_derivatives(kind, self.objective, state.iterate, status), {})
 
     @property
     def uses_hessian(self) -> bool:
@@ -124,22 +163,16 @@ class Method(NamedTuple):
         return self.solver._leaves_saddles
 
     @property
-    def patience(self) -> Patience:
-        return self.solver._patience
-
-    @property
     def has_boundary(self) -> bool:
         return self.solver._has_boundary
 
     def at_work(self, state: State) -> State:
-        """The state as `advance` and the stopping rule take it."""
         if (found := self.solver._working_memory(self.objective, state.memory)) is None:
             return state
         stats = vectors.select(state.running, state.stats + found[1], state.stats)
         return state._replace(memory=found[0], stats=stats)
 
     def at_rest(self, state: State) -> State:
-        """The state as users see and store it."""
         memory = self.solver._stored_memory(state.memory)
         stored = None if state.auto_tol is None else state.rule.stored()
         return state._replace(
@@ -149,17 +182,11 @@ class Method(NamedTuple):
     def preconditioner(self, state: State) -> Operator | None:
         return self.solver._preconditioner(self.objective, state)
 
-    def settings_are_valid(self) -> Array:
-        return self.solver._settings_are_valid()
-
     def assumptions(self, tol: Real | None) -> dict[str, Any]:
         return self.solver._assumptions(self.objective, tol)
 
     def next_step_is_long(self, state: State) -> Array | bool:
         return self.solver._next_step_is_long(self.objective, state)
-
-    def promised_steps(self) -> Array | None:
-        return self.solver._promised_steps(self.objective)
 
     def unconstrained(self, state: State) -> tuple[Objective, Iterate, Stats]:
         return self.solver._unconstrained(self.objective, state)

@@ -3,30 +3,32 @@
 import functools
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real
 from riemannjax.engine import roundoff
-from riemannjax.engine.method import Method
+from riemannjax.engine.interface import SolverInterface
 from riemannjax.engine.state import RuleMemory, State, Status, evaluations, with_working_rule
 from riemannjax.engine.stopping.stalls import fresh_progress
-from riemannjax.engine.stopping.status import judge
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import pack, pack_like, repaired, unpack
 from riemannjax.objective import Iterate, Objective
 
 
-def resume(method: Method, state: State, tol: Real | None) -> State:
-    """The state, checked against the solver and the cost. No stored CONVERGED is taken on trust."""
-    objective = method.objective
-    state = with_working_rule(packed_state(method, state))
-    now, memory = method.started_anew(state, objective.evaluate(state.x))
+def resume(
+    objective: Objective, state: State, now: Iterate, memory: Any, tol: Real | None, rejudges: bool
+) -> State:
+    """The state, checked against `now`, a new evaluation at its x.
+
+    If the cost has changed, the solve starts anew with this `memory`.
+    """
     state = state._replace(iterate=state.iterate.linearized(now.linearization))
     invalid = (state.status == Status.INVALID_START) | (state.status == Status.INVALID_SETTING)
     changed = ~invalid & _differs(objective, state, now)
-    converged = state.status == Status.CONVERGED
+    converged = (state.status == Status.CONVERGED) & rejudges
 
     anew = state._replace(memory=memory, start_scale=now.value_scale, progress=fresh_progress(now))
     state = vectors.select(changed, anew, state)
@@ -50,33 +52,34 @@ def resume(method: Method, state: State, tol: Real | None) -> State:
     status = jnp.where(
         invalid | repaired(objective.manifold, state.x)[1], status, Status.INVALID_START
     )
-    state = state._replace(
+    return state._replace(
         iterate=vectors.select(reopens, now, state.iterate),
         status=jnp.where(state.tol >= 0, status, Status.INVALID_SETTING).astype("int32"),
         # An evaluation that only confirms the state leaves the counts those of an unbroken run.
         stats=state.stats + evaluations(changed | (now.linearization is not None)),
         verified=state.verified & ~reopens,
     )
-    return judge(state, method.solver.tests_curvature)
 
 
-def packed_state(method: Method, state: State) -> State:
+def packed_state(solver: SolverInterface, objective: Objective, state: State) -> State:
     """A state as the user holds it, checked against the solver, and as the engine takes it."""
-    solver, objective = method
     manifold, at = objective.manifold, state.iterate
     at = at._replace(x=pack(manifold, at.x), grad=pack(manifold, at.grad))
     model = jax.eval_shape(solver.init_memory, objective, at)
     _check_maker(solver, state, jax.eval_shape(functools.partial(unpack, manifold), model))
-    return state._replace(iterate=at, memory=pack_like(manifold, model, state.memory))
+    memory = pack_like(manifold, model, state.memory)
+    return with_working_rule(state._replace(iterate=at, memory=memory))
 
 
-def _check_maker(solver: Any, state: State, memory: Any) -> None:
-    found, expected = (jax.tree.flatten(jax.tree.map(jnp.shape, t)) for t in (state.memory, memory))
-    if found != expected or solver.randomized == (state.seed is None):
+def _check_maker(solver: SolverInterface, state: State, memory: Any) -> None:
+    try:
+        chex.assert_trees_all_equal_shapes(state.memory, memory)
+        chex.assert_equal(state.seed is not None, solver.randomized)
+    except AssertionError as error:
         raise ValueError(
             f"This state was not made by {solver!r}. Pass the solver that made it, or start "
             "afresh from state.x."
-        )
+        ) from error
 
 
 def _differs(objective: Objective, state: State, now: Iterate) -> Array:

@@ -154,7 +154,7 @@ class Multipliers(Frozen):
 
 
 class Solution(Frozen):
-    """The result of `minimize`, as a pytree.
+    """The result of `minimize`, as a pytree. Of a batch, `solution[i]` is one solve.
 
     Attributes:
         x: the last finite iterate. Without a `tol`, a solve that ends `STALLED` or `NON_FINITE`
@@ -192,6 +192,17 @@ class Solution(Frozen):
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`, which implies `grad_norm <= tol`."""
         return self.status == Status.CONVERGED
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """The solves of a batch that `status[index]` picks."""
+        batch = self.status.shape
+        if not batch:
+            raise TypeError("This Solution holds one solve. Only a batch has an index.")
+        # NumPy raises for an index that is out of range, where JAX would clip it.
+        lanes = (jnp if is_traced(index) else np).arange(self.status.size).reshape(batch)[index]
+        return jax.tree.map(
+            lambda a: a.reshape(self.status.size, *a.shape[len(batch) :])[lanes], self
+        )
 
     def raise_if_failed(self) -> "Solution":
         """Return this solution if every solve in it converged. Call it outside `jit`.

@@ -1,60 +1,56 @@
 """What a user passes as x0, key and tol: a fresh start, or a state to go on from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from riemannjax._base import Point, Real, validate
 from riemannjax.engine.method import Method
-from riemannjax.engine.resumption import resume
 from riemannjax.engine.state import State
-from riemannjax.engine.stepping import first_state
-from riemannjax.manifolds import as_jit_argument
+from riemannjax.manifolds import as_jit_argument, as_point
 from riemannjax.objective import Objective
 
 
-class Fresh(NamedTuple):
-    x: Point
-    key: Array | None
-    tol: Real | None
+class Start(NamedTuple):
+    #: A point, or a `State`.
+    source: Any
+    key: Array | None = None
+    tol: Real | None = None
 
-    def first_state(self, method: Method, x: Point) -> State:
-        return first_state(method, x, self.key, self.tol)
-
-
-class Resumed(NamedTuple):
-    state: State
-    tol: Real | None
+    @classmethod
+    def checked(
+        cls, method: Method, x0: Point | State, key: Array | None, tol: Real | None
+    ) -> "Start":
+        """Check what `jit` would hide, and drop a key that the solver does not use."""
+        solver, objective = method.solver, method.objective
+        name = type(solver).__name__
+        if not isinstance(objective, Objective):
+            raise TypeError(f"Expected an Objective(cost, manifold), got {objective!r}.")
+        if objective.functions.preconditioner is not None and not solver.takes_preconditioner:
+            raise ValueError(f"{name} takes no preconditioner. TrustRegions does.")
+        key = None if key is None else validate.random_key(key)
+        tol = validate.real("tol", tol, least=0)
+        for assumption, holds in method.assumptions(tol).items():
+            if not validate.is_traced(holds) and not holds:
+                given = {k: v for k, v in vars(solver).items() if v is not None}
+                raise ValueError(f"{name} assumes {assumption}, but has tol={tol} and {given}.")
+        if isinstance(x0, State):
+            return cls(x0, None, tol)
+        if solver.randomized and key is None:
+            raise ValueError(f"This {name} is randomized and needs a key: key=jax.random.key(0).")
+        x0 = as_jit_argument(objective.manifold, x0, "x0")
+        return cls(x0, key if solver.randomized else None, tol)
 
     @property
     def x(self) -> Point:
-        return self.state.x
+        return self.source.x if isinstance(self.source, State) else self.source
 
-    def first_state(self, method: Method, x: Point) -> State:
-        return resume(method, self.state, self.tol)
+    def prepared(self, method: Method) -> tuple[Method, "Start"]:
+        """`Method.prepared`, and the start for it. A state stays as the user holds it."""
+        method, x = method.prepared(as_point(method.objective.manifold, self.x, "x0"))
+        return method, self if isinstance(self.source, State) else self._replace(source=x)
 
-
-#: Its `first_state` takes x as `Method.prepared` returns it.
-Start = Fresh | Resumed
-
-
-def checked_start(method: Method, x0: Point | State, key: Array | None, tol: Real | None) -> Start:
-    """Check what `jit` would hide, and drop a key that the solver does not use."""
-    solver, objective = method
-    name = type(solver).__name__
-    if not isinstance(objective, Objective):
-        raise TypeError(f"Expected an Objective(cost, manifold), got {objective!r}.")
-    if objective.functions.preconditioner is not None and not solver.takes_preconditioner:
-        raise ValueError(f"{name} takes no preconditioner. TrustRegions does.")
-    key = None if key is None else validate.random_key(key)
-    tol = validate.real("tol", tol, least=0)
-    for assumption, holds in method.assumptions(tol).items():
-        if not validate.is_traced(holds) and not holds:
-            given = {k: v for k, v in vars(solver).items() if v is not None}
-            raise ValueError(f"{name} assumes {assumption}, but has tol={tol} and {given}.")
-    if isinstance(x0, State):
-        return Resumed(x0, tol)
-    if solver.randomized and key is None:
-        raise ValueError(f"This {name} is randomized and needs a key: key=jax.random.key(0).")
-    x0 = as_jit_argument(objective.manifold, x0, "x0")
-    return Fresh(x0, key if solver.randomized else None, tol)
+    def first_state(self, method: Method) -> State:
+        if isinstance(self.source, State):
+            return method.resumed(self.source, self.tol)
+        return method.first_state(self.source, self.key, self.tol)

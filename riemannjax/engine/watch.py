@@ -1,10 +1,11 @@
 """The user's `record`, `stop` and `min_decrease`, which look on from inside the loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemannjax._base import Point, Real, Traced, call_with, seal, unseal, validate
 from riemannjax.engine.state import State, StepKind
@@ -29,8 +30,10 @@ class Watch(NamedTuple):
             **seal(functions), min_decrease=validate.real("min_decrease", min_decrease, least=0)
         )
 
-    def traced(self, manifold: Manifold, args: tuple[Any, ...], state: State) -> "Watch":
-        """Each traced once and cut off from derivatives: `record` of x alone, `stop` of a state."""
+    def traced(
+        self, manifold: Manifold, args: tuple[Any, ...], x: Point, state: Callable[[], State]
+    ) -> "Watch":
+        """With `record` traced for points like x, and `stop` for states like `state()`."""
 
         def record(x: Point) -> Any:
             with explained("record function", args):
@@ -45,12 +48,10 @@ class Watch(NamedTuple):
                 raise TypeError(f"stop must return one bool, got {found}.")
             return jnp.asarray(verdict)
 
-        return lax.stop_gradient(
-            Watch(
-                None if self.record is None else Traced.of(record, state.x),
-                None if self.stop is None else Traced.of(stop, state),
-                self.min_decrease,
-            )
+        return Watch(
+            None if self.record is None else Traced.of(record, x),
+            None if self.stop is None else Traced.of(stop, jax.eval_shape(state)),
+            self.min_decrease,
         )
 
     @property

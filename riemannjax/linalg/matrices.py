@@ -37,8 +37,8 @@ def matmul(*factors: Matrix) -> Matrix:
 
 
 def adjoint(a: Matrix) -> Matrix:
-    """The conjugate transpose."""
-    return jnp.conj(a).T
+    """The conjugate transpose, of each matrix in the last two axes."""
+    return jnp.conj(a).mT
 
 
 def gram(a: Matrix, b: Matrix) -> Matrix:

@@ -1,5 +1,6 @@
 """Turning what a user passes as a point into arrays that fit a manifold."""
 
+import reprlib
 from typing import Any
 
 import jax
@@ -9,6 +10,21 @@ import numpy as np
 from riemannjax._base import Point, Tangent, in_containers_of
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.manifold import Manifold, point_shapes
+
+
+def require_manifold(given: Any) -> None:
+    """Raise unless it is a manifold. A point in its place is described, and not printed."""
+    if isinstance(given, Manifold):
+        return
+    found = f"{reprlib.repr(given)}."
+    if (leaves := jax.tree.leaves(given)) and all(map(_is_numeric, leaves)):
+        kind = f"an array of shape {given.shape}" if hasattr(given, "shape") else "numbers"
+        found = f"{kind}. The manifold comes before the point."
+    raise TypeError(f"manifold must be a Manifold such as Sphere(3), got {found}")
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | int | float | complex)
 
 
 def as_point(manifold: Manifold, x: Any, name: str = "x") -> Point:
@@ -66,8 +82,10 @@ def _conform(manifold: Manifold, template: Any, given: Any, name: str, dtype: An
     for (path, wanted), array in zip(expected, arrays, strict=True):
         label = name + jax.tree_util.keystr(path)
         if array.shape != wanted.shape:
+            is_stack = name == "x0" and array.shape[1:] == wanted.shape
+            advice = " For a stack of starts, use rj.multistart or jax.vmap." if is_stack else ""
             raise ValueError(
-                f"{label} has shape {array.shape}, but {owner} expects {wanted.shape}."
+                f"{label} has shape {array.shape}, but {owner} expects {wanted.shape}.{advice}"
             )
         is_complex = jnp.issubdtype(wanted.dtype, jnp.complexfloating)
         if jnp.iscomplexobj(array) and not is_complex:

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Frozen, Point, Real, Traced, have_one_structure, static
-from riemannjax._base.pieces import Shapes, pieces, split
-from riemannjax._base.rerolling import rerolled
+from riemannjax._base.pieces import Shapes, split
 from riemannjax.manifolds import stacking
 from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.manifold import Manifold, coordinate_count, point_shapes
@@ -95,11 +94,11 @@ class _PackedProduct(Product):
         rows = zip(self.tree.groups, self.places, strict=True)
         return Packed([join(group, [parts[i] for i in places]) for group, places in rows])
 
-    def unpack(self, packed: Packed, cut: Any = split) -> Any:
+    def unpack(self, packed: Packed) -> Any:
         def apart(group: Manifold, item: Any) -> list[Any]:
             if isinstance(group, _Joined):
-                return cut(item, group.shapes)
-            return stacking.unstack(item, cut) if isinstance(group, _Stack) else [item]
+                return split(item, group.shapes)
+            return stacking.unstack(item) if isinstance(group, _Stack) else [item]
 
         parts = itertools.chain(*map(apart, self.tree.groups, packed.groups))
         by_place = dict(zip(itertools.chain(*self.places), parts, strict=True))
@@ -130,9 +129,6 @@ def packed(manifold: Manifold) -> Manifold:
     )
     if len(groups) == len(factors):
         return manifold
-    for group in groups:
-        # Free arrays of one shape then lie side by side.
-        group.sort(key=lambda i: factors[i].shape if _is_small_and_free(factors[i]) else ())
 
     def merged(own: list[Manifold]) -> Manifold:
         if len(own) == 1:
@@ -178,7 +174,7 @@ def on_packed(manifold: Manifold, function: Traced, x: Point) -> Traced:
     """A function of the user's points as one of packed points like x."""
     if not isinstance(manifold, _PackedProduct):
         return function
-    return Traced.of(lambda x: rerolled(function, manifold.unpack(x, pieces)), x)
+    return Traced.of(lambda x: function(manifold.unpack(x)), x)
 
 
 def pack_like(manifold: Manifold, model: Any, tree: Any) -> Any:

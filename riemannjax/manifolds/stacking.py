@@ -1,15 +1,14 @@
 """Like manifolds, handled in one batched call so that they compile once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from riemannjax._base import Frozen, static
-from riemannjax._base.pieces import Shapes, split
+from riemannjax._base.pieces import split
 from riemannjax.manifolds.manifold import Manifold
 
 #: A pair gains nothing in compiling, and would pay for its copies in every call.
@@ -49,10 +48,10 @@ def stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def unstack(tree: Any, cut: Callable[[Array, Shapes], list[Any]] = split) -> list[Any]:
+def unstack(tree: Any) -> list[Any]:
     """Undo `stack`."""
     leaves, structure = jax.tree.flatten(tree)
-    columns = (cut(leaf, (leaf.shape[1:],) * len(leaf)) for leaf in leaves)
+    columns = (split(leaf, (leaf.shape[1:],) * len(leaf)) for leaf in leaves)
     return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
 
 

@@ -16,7 +16,7 @@ from jax.experimental.sparse import BCSR
 from jax.extend.core import Literal
 
 from riemannjax._base import Frozen
-from riemannjax._base.tracing.traced import Traced, bound, equations_in
+from riemannjax._base.tracing.traced import Traced, bound, equations_in, value_of
 from riemannjax.linalg import vectors, when
 from riemannjax.linalg.sparse.products import compressed_rows, product_over_lanes
 
@@ -213,39 +213,8 @@ def _are_equal(first: _Dense | BCSR, second: _Dense | BCSR) -> Array | None:
     return vectors.max_abs([(a != b).astype("float32") for a, b in zip(*leaves, strict=True)]) == 0
 
 
-def _outputs(jaxpr: Any, inputs: list[Any], rules: dict[int, Any]) -> list[Any]:
-    """The jaxpr's outputs, with the jitted functions opened that hold a large product.
-
-    An equation whose id is in `rules` has its result from that function of the values so far.
-    """
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    for equation in jaxpr.eqns:
-        operands = [_read(values, atom) for atom in equation.invars]
-        if id(equation) in rules:
-            results = [rules[id(equation)](values)]
-        elif _is_opened(equation):
-            inner = equation.params["jaxpr"]
-            results = _outputs(inner.jaxpr, [*inner.consts, *operands], rules)
-        else:
-            results = bound(equation, *operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [_read(values, atom) for atom in jaxpr.outvars]
-
-
-def _retraced(function: Traced, rules: dict[int, Any]) -> Traced:
-    def run(*inputs: Any) -> Any:
-        outputs = _outputs(function.jaxpr, [*function.constants, *inputs], rules)
-        return jax.tree.unflatten(function.output_structure, outputs)
-
-    return Traced.of(run, *(atom.aval for atom in function.input_variables))
-
-
 def _is_opened(equation: Any) -> bool:
     return equation.primitive.name == "jit" and _has_large_product([equation])
-
-
-def _read(values: dict[Any, Any], atom: Any) -> Any:
-    return atom.val if isinstance(atom, Literal) else values[atom]
 
 
 def with_fast_products(function: Traced) -> Traced | None:
@@ -254,7 +223,7 @@ def with_fast_products(function: Traced) -> Traced | None:
     if any(e.primitive.name.startswith("custom_vjp") for e in equations_in(function.jaxpr.eqns)):
         return None
     if any(map(_is_opened, function.jaxpr.eqns)):
-        function = _retraced(function, {})
+        function = function.retraced(_is_opened)
     jaxpr, varying = function.jaxpr, set(function.input_variables)
 
     def varies(atom: Any) -> bool:
@@ -275,7 +244,7 @@ def with_fast_products(function: Traced) -> Traced | None:
         id(product.equation): _rule(products[: index + 1], matrices, makers)
         for index, product in enumerate(products)
     }
-    return _retraced(function, rules)
+    return function.retraced(_is_opened, rules)
 
 
 def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any]) -> Any:
@@ -302,7 +271,7 @@ def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any])
         result = _linear(unless_known, (equal, matrix), *(values[atom] for atom in given))
         result = result if rows[1] == earlier.result_axis else result.T
         for equation, source in ancestry[rows]:
-            inputs = (result if a is source else _read(values, a) for a in equation.invars)
+            inputs = (result if a is source else value_of(a, values) for a in equation.invars)
             (result,) = bound(equation, *inputs)
         return result if product.operand_axis == product.result_axis else result.T
 

@@ -1,5 +1,6 @@
 """A cost written in NumPy, run on the host from inside a compiled solve."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from riemannjax._base import Ambient, Cost, Point, in_containers_of
+from riemannjax._base.host_calls import host_call
 from riemannjax.linalg import vectors
 
 
@@ -48,6 +50,17 @@ def from_numpy(
     return functools.partial(_cost, functions)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Comparable:
+    """A function that equals any other with the same key."""
+
+    key: Any
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.function(*inputs)
+
+
 def _cost(functions: dict[str, Any], x: Point, *args: Any) -> Array:
     x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, 0.0)), x)
     structure: Any
@@ -55,6 +68,8 @@ def _cost(functions: dict[str, Any], x: Point, *args: Any) -> Array:
     # What is on the host already stays there, in its own type and precision.
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
     others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+    # Equal calls share a program. A call reads an object when it runs, so its identity will do.
+    identities = tuple(a if isinstance(a, str) else id(a) for a in (*functions.values(), *others))
 
     def on_host(name: str, like: Any, inputs: tuple[Any, ...], arrays: dict[int, Array]) -> Any:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
@@ -64,7 +79,8 @@ def _cost(functions: dict[str, Any], x: Point, *args: Any) -> Array:
             args = structure.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(others))
             return _result(name, functions[name], shapes, inputs, args)
 
-        return jax.pure_callback(run, shapes, inputs, arrays, vmap_method="sequential")
+        call = _Comparable((name, structure, identities, *jax.tree.leaves(shapes)), run)
+        return host_call(call, shapes, inputs, arrays, vmap_method="sequential")
 
     def change_in_x(name: str, x: Point, tangents: Any) -> Ambient:
         if functions[name] is None:

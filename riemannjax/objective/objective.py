@@ -7,9 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Ambient, Cost, Frozen, Operator, Point, Tangent, weak_jit
+from riemannjax._base import (
+    Ambient,
+    Cost,
+    Frozen,
+    Operator,
+    Point,
+    Tangent,
+    is_fixed,
+    jit_by_trace,
+    weak_jit,
+)
 from riemannjax.linalg import vectors
-from riemannjax.manifolds import Manifold, pack, packed
+from riemannjax.manifolds import Manifold, pack, packed, require_manifold
 from riemannjax.objective.functions import Functions
 from riemannjax.objective.gradient import iterate_of, pulled_through
 from riemannjax.objective.hessian import Hessian, hessian_of
@@ -43,8 +53,7 @@ class Objective(Frozen):
         preconditioner: Callable[..., Tangent] | None = None,
         has_aux: bool = False,
     ) -> None:
-        if not isinstance(manifold, Manifold):
-            raise TypeError(f"manifold must be a Manifold such as Sphere(3), got {manifold!r}.")
+        require_manifold(manifold)
         functions = Functions.checked(
             args_for(cost, manifold, args),
             cost,
@@ -69,11 +78,11 @@ class Objective(Frozen):
 
     def evaluate(self, x: Point) -> Iterate:
         """The cost and the gradient at x. Counts as one evaluation of each."""
-        return _evaluate(self, x)
+        return _compiled(iterate_at, self)(self, x)
 
     def evaluate_pullback(self, x: Point, s: Tangent) -> Pulled:
         """The pullback at x and its gradient, at s. Counts as one evaluation of each."""
-        return _evaluate_pullback(self, x, s)
+        return _compiled(_pullback_at, self)(self, x, s)
 
     def hessian(self, x: Point) -> Operator:
         """The Riemannian Hessian at x, as a function on tangent vectors.
@@ -135,10 +144,15 @@ def hessian_at(objective: Objective, at: Iterate) -> Hessian:
     return hessian_of(objective.functions, objective.manifold, at.x, at)
 
 
-_evaluate = weak_jit(iterate_at)
-
-
-@weak_jit
-def _evaluate_pullback(objective: Objective, x: Point, s: Tangent) -> Pulled:
+def _pullback_at(objective: Objective, x: Point, s: Tangent) -> Pulled:
     retract = functools.partial(objective.manifold.retract, x)
     return pulled_through(retract, objective.functions, objective.manifold, x, s)
+
+
+_COMPILED = {f: (weak_jit(f), jit_by_trace(f)) for f in (iterate_at, _pullback_at)}
+
+
+def _compiled(function: Any, objective: Objective) -> Callable[..., Any]:
+    """An objective that holds an object is traced at each call, since the object may change."""
+    by_identity, by_trace = _COMPILED[function]
+    return by_identity if is_fixed(objective.functions) else by_trace

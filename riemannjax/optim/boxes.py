@@ -16,7 +16,7 @@ def is_box(node: Any) -> bool:
 
 
 def _is_variable(node: Any) -> bool:
-    return hasattr(type(node), "get_metadata") and hasattr(type(node), "raw_value")
+    return hasattr(type(node), "get_metadata") and hasattr(type(node), "get_raw_value")
 
 
 def without_lost_axes(tree: Any) -> Any:

@@ -4,15 +4,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Literal
 
-from riemannjax._base.pytree import Frozen, seal, static, unseal
+from riemannjax._base.pytree import Frozen, static
+from riemannjax._base.tracing.sealing import seal, unseal
+
+#: The names of the entry points' jitted programs start with this.
+OWN_PREFIX = "riemannjax_"
 
 
 class Traced(Frozen):
     """A callable pytree. Stopping or taking derivatives of its leaves reaches the closure."""
 
-    #: Sealed, as a jitted function inside it holds on to its closure.
+    #: The sealed jaxpr. Its first inputs are the constants.
     program: Any
     output_structure: Any = static()
     constants: list[Any]
@@ -56,6 +60,34 @@ class Traced(Frozen):
         unused = [None] * len(self.input_variables)
         return jax.core.eval_jaxpr(pruned, [], *self.constants, *unused)
 
+    def retraced(
+        self, opens: Callable[[Any], bool], rules: dict[int, Any] | None = None
+    ) -> "Traced":
+        """Traced anew, with the bodies of the jitted calls that `opens` accepts written out.
+
+        `rules` maps the id of an equation to a function that gives its result from the values so
+        far, by variable.
+        """
+
+        def outputs(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+            values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+            for equation in jaxpr.eqns:
+                operands = [value_of(atom, values) for atom in equation.invars]
+                if rules and id(equation) in rules:
+                    results = [rules[id(equation)](values)]
+                elif equation.primitive.name == "jit" and opens(equation):
+                    inner = equation.params["jaxpr"]
+                    results = outputs(inner.jaxpr, [*inner.consts, *operands])
+                else:
+                    results = bound(equation, *operands)
+                values.update(zip(equation.outvars, results, strict=True))
+            return [value_of(atom, values) for atom in jaxpr.outvars]
+
+        def run(*inputs: Any) -> Any:
+            return self.output_structure.unflatten(outputs(self.jaxpr, [*self.constants, *inputs]))
+
+        return Traced.of(run, *(variable.aval for variable in self.input_variables))
+
     def outputs_that_vary(self) -> Any:
         """A tree like the output, with False where a leaf cannot depend on the inputs."""
         jaxpr = self.jaxpr
@@ -70,6 +102,10 @@ class Traced(Frozen):
     def can_run(self) -> bool:
         """Forward mode through a `custom_vjp` traces, to what can only be transposed."""
         return all(e.primitive.name != "custom_lin" for e in equations_in(self.jaxpr.eqns))
+
+
+def value_of(atom: Any, values: dict[Any, Any]) -> Any:
+    return atom.val if isinstance(atom, Literal) else values[atom]
 
 
 def equations_in(equations: list[Any]) -> Iterator[Any]:

@@ -16,6 +16,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax import Array
 
+from riemannjax._base.host_calls import host_call
+
 
 def solve(rows: Array, columns: Array, values: Array, right: Array) -> Array:
     """A⁻¹·right, for the A whose upper triangle is the sum of these entries.
@@ -96,4 +98,4 @@ _last_factors = _LastFactors()
 def _by_scipy(rows: Array, columns: Array, values: Array, right: Array) -> Array:
     like = jax.ShapeDtypeStruct(right.shape, right.dtype)
     arguments = rows, columns, values, right
-    return jax.pure_callback(_last_factors.solve, like, *arguments, vmap_method="expand_dims")
+    return host_call(_last_factors.solve, like, *arguments, vmap_method="expand_dims")

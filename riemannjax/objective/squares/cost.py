@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import Cost, Frozen, Point, Traced, call_with, unseal, validate
-from riemannjax.linalg import any_lane, vectors
+from riemannjax.linalg import vectors
 from riemannjax.losses import Loss
-from riemannjax.manifolds import Manifold, as_point, variables
+from riemannjax.manifolds import Manifold, as_point, require_manifold, variables
 from riemannjax.objective.errors import explained
 from riemannjax.objective.functions import Functions
 from riemannjax.objective.squares.indexed import (
@@ -83,8 +83,7 @@ def checked_problem(
     residual: Residual, manifold: Manifold, x: Point, loss: Loss | None, fixed: Any, has_aux: bool
 ) -> tuple[SumOfSquares, Manifold]:
     """The cost, and the manifold with its fixed variables held as in x, from a user's arguments."""
-    if not isinstance(manifold, Manifold):
-        raise TypeError(f"manifold must be a Manifold such as Sphere(3), got {manifold!r}.")
+    require_manifold(manifold)
     cost, masks = _checked_cost(residual, loss, has_aux), variables.fixed_masks(manifold, fixed)
     if cost.terms:
         check_indices(cost.terms, manifold, masks)
@@ -130,10 +129,11 @@ def reweighted(rows: Array, loss: Loss | None) -> Array:
     return rows * jnp.sqrt(jax.jvp(loss, (squares,), (jnp.ones_like(squares),))[1])
 
 
-def non_finite_rows(functions: Functions, x: Point, wanted: Array) -> dict[str, Array] | None:
-    """For each array of the residual, by name, its first row with NaN or infinity.
+def non_finite_rows(functions: Functions, x: Point) -> Traced | None:
+    """A function of x that gives the first row with NaN or infinity in each array of the residual,
+    by name; or −1 where there is none.
 
-    That is −1 if there is none, or it is not wanted. Other costs than sums of squares give `None`.
+    A cost that is no sum of squares gives `None`.
     """
     if not isinstance(functions.cost, SumOfSquares):
         return None
@@ -142,13 +142,11 @@ def non_finite_rows(functions: Functions, x: Point, wanted: Array) -> dict[str, 
         bad = ~jnp.isfinite(jnp.atleast_1d(a))
         bad = jnp.append(bad.any(axis=range(1, bad.ndim)), True)
         row = jnp.argmax(bad).astype("int32")
-        return jnp.where(wanted & (row < len(bad) - 1), row, -1)
+        return jnp.where(row < len(bad) - 1, row, -1)
 
-    def search() -> dict[str, Array]:
+    def search(x: Point) -> dict[str, Array]:
         residual = call_with(unseal(functions.cost).arrays, (x,), functions.args)[0]
-        named = jax.tree.leaves_with_path(lax.stop_gradient(residual))
+        named = jax.tree.leaves_with_path(residual)
         return {"residual" + jax.tree_util.keystr(path): first(leaf) for path, leaf in named}
 
-    found = lax.stop_gradient(Traced.of(search))
-    nothing = jax.tree.map(lambda _: jnp.int32(-1), jax.eval_shape(lambda: found()))
-    return lax.cond(any_lane(wanted), lambda: found(), lambda: nothing)
+    return Traced.of(search, x)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from riemannjax._base import Point
 from riemannjax.engine import State, Stats
 from riemannjax.engine.implicit.derivatives import End, with_derivatives
-from riemannjax.engine.machine import Answer
+from riemannjax.engine.method import Answer
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.product import Product

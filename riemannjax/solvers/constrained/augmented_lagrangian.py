@@ -10,17 +10,14 @@ schedule beside the solver's memory. At rest, its value is that of the problem i
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Point
+from riemannjax._base import Point, Real
 from riemannjax.engine import State, Status, evaluations
-from riemannjax.engine.machine import Answer, Machine
-from riemannjax.engine.method import Method
-from riemannjax.engine.start import Resumed, Start
+from riemannjax.engine.method import Answer, Method
 from riemannjax.engine.state import Finding, RuleMemory
-from riemannjax.engine.stepping import take_step
-from riemannjax.engine.stopping.review import review
 from riemannjax.engine.stopping.stalls import fresh_progress
 from riemannjax.engine.stopping.status import judge
 from riemannjax.linalg import first_that_holds, vectors, when
@@ -39,7 +36,7 @@ class Memory(NamedTuple):
     smoothed_value: Array
 
 
-class AugmentedLagrangian(Machine):
+class AugmentedLagrangian(Method):
     #: `GivenTerms`, and `Terms` once prepared.
     terms: Any
 
@@ -50,85 +47,92 @@ class AugmentedLagrangian(Machine):
         return 5 * super().default_max_steps
 
     def prepared(self, x: Point) -> tuple[Self, Point]:
-        solver, given = self.method
-        if self.method.has_boundary:
+        solver, args = self.solver, self.objective.functions.args
+        if self.has_boundary:
             raise ValueError(f"{solver!r} keeps x in a ball, and takes no further constraints.")
         if getattr(solver, "linear_solver", None) == "cholesky":
             raise ValueError('linear_solver="cholesky" takes no constraints or penalties.')
-        machine, x = super().prepared(x)
-        terms = self.terms.traced(machine.method.objective.manifold, given.functions.args, x)
-        return machine._replace(terms=terms), x
+        method, x = super().prepared(x)
+        terms = self.terms.traced(method.objective.manifold, args, x)
+        return method._replace(terms=terms), x
 
     def for_the_loop(self, x: Point) -> Self:
         """No linearization is kept: it would hold the multipliers, which change."""
         return self
 
-    def first_state(self, start: Start, x: Point) -> State:
-        if isinstance(start, Resumed):
-            state = self._resumed(start, x)
-        else:
-            state = start.first_state(self.method, x)
-            plan = self._first_plan(state.x, jnp.zeros(self.terms.outer.size, state.value.dtype))
-            state = _unreviewed(state._replace(status=_reopened(state.status)))
-            state = _wrapped(state, plan)
-        return state._replace(
-            status=jnp.where(self.terms.valid, state.status, jnp.int32(Status.INVALID_SETTING))
-        )
+    def first_state(self, x0: Point, key: Array | None, tol: Real | None) -> State:
+        state = super().first_state(x0, key, tol)
+        plan = self._first_plan(state.x, jnp.zeros(self.terms.outer.size, state.value.dtype))
+        state = _unreviewed(state._replace(status=_reopened(state.status)))
+        return self._with_terms_checked(_wrapped(state, plan))
 
     def at_work(self, state: State) -> State:
-        method, inner = self._subproblem(state)
+        method, inner = self.subproblem(state)
         return _wrapped(method.at_work(inner), state.memory.plan)
 
     def at_rest(self, state: State) -> State:
-        plan, (method, inner) = state.memory.plan, self._subproblem(state)
+        plan, (method, inner) = state.memory.plan, self.subproblem(state)
         c = self.terms.inner(state.x)
         p, _ = self.terms.outer.shifted(c, plan.multipliers, plan.weights)
-        value = self.method.objective.value(state.x) + self.terms.outer.value(c, p)
-        state = _wrapped(method.at_rest(inner), plan)
+        value = self.objective.value(state.x) + self.terms.outer.value(c, p)
+        # Orbax refuses empty arrays, which terms without entries have.
+        state = _wrapped(method.at_rest(inner), jax.tree.map(lambda a: a if a.size else None, plan))
         return state._replace(iterate=state.iterate._replace(value=value))
-
-    def next_step_is_long(self, state: State) -> Array | bool:
-        method, inner = self._subproblem(state)
-        return method.next_step_is_long(inner)
 
     def step(self, state: State) -> State:
         plan = state.memory.plan
         c = self.terms.inner(state.x)
         p, _ = self.terms.outer.shifted(c, plan.multipliers, plan.weights)
         gaps, violations = c - p, self.terms.outer.violations(c, p)
-        end = schedule.ending(self.method.objective.manifold, state, plan, gaps, violations)
+        end = schedule.ending(self.objective.manifold, state, plan, gaps, violations)
         renews = state.running & end.holds
         state = when(renews, lambda state: self._renewed(state, end), state)
 
-        plan, (method, inner) = state.memory.plan, self._subproblem(state)
+        plan, (method, inner) = state.memory.plan, self.subproblem(state)
         # The solver need not work for more accuracy than the subproblem asks for. And a first step
         # must answer the new multipliers, however little they have changed.
         loose = schedule.loose_tolerance(plan, jnp.where(renews, plan.gaps, gaps))
         tol = jnp.where(renews, loose, jnp.maximum(loose, inner.tol))
-        stepped = take_step(method, inner._replace(tol=tol))
+        stepped = method.step(inner._replace(tol=tol))
         stepped = stepped._replace(tol=inner.tol, status=inner.status)
-        return _with_outcome(state, judge(stepped, method.solver.tests_curvature))
+        return self.after_subproblem(state, judge(stepped, method.solver.tests_curvature))
 
-    def review(self, state: State, wanted: Array, may_move: Array) -> State:
-        return _with_outcome(state, review(*self._subproblem(state), wanted, may_move))
+    def subproblem(self, state: State) -> tuple[Method, State]:
+        return self._method_for(state.memory.plan), state._replace(memory=state.memory.of_solver)
+
+    def after_subproblem(self, state: State, inner: State) -> State:
+        """Where the subproblem has ended, the plan notes how, and the solve runs on."""
+        ended, plan = state.running & ~inner.running, state.memory.plan
+        plan = plan._replace(outcome=jnp.where(ended, inner.status, plan.outcome))
+        progress = inner.progress._replace(idleness=jnp.where(ended, 0, inner.progress.idleness))
+        return _wrapped(inner._replace(status=state.status, progress=progress), plan)
 
     def answer(self, state: State, status: Array) -> Answer:
-        return answer(self.method.objective, self.terms, state, state.memory.plan, status)
+        return answer(self.objective, self.terms, state, self._stored_plan(state), status)
 
     def _first_plan(self, x: Point, multipliers: Array) -> Schedule:
-        patience = max(self.method.solver.default_max_steps // 20, 20)
+        patience = max(self.solver.default_max_steps // 20, 20)
         return schedule.first_schedule(x, multipliers, patience)
 
-    def _method_for(self, plan: Schedule) -> Method:
-        solver, objective = self.method
-        return Method(solver, augmented(objective, self.terms, plan.multipliers, plan.weights))
+    def _stored_plan(self, state: State) -> Schedule:
+        """The plan of a state at rest, with the empty arrays that `at_rest` dropped."""
+        plan, empty = state.memory.plan, jnp.zeros(0, state.value.dtype)
+        filled = jax.tree.map(
+            lambda a: empty if a is None else a, plan, is_leaf=lambda a: a is None
+        )
+        return filled._replace(refuge=plan.refuge)
 
-    def _subproblem(self, state: State) -> tuple[Method, State]:
-        return self._method_for(state.memory.plan), state._replace(memory=state.memory.of_solver)
+    def _method_for(self, plan: Schedule) -> Method:
+        objective = augmented(self.objective, self.terms, plan.multipliers, plan.weights)
+        return Method(self.solver, objective)
+
+    def _with_terms_checked(self, state: State) -> State:
+        invalid = jnp.int32(Status.INVALID_SETTING)
+        return state._replace(status=jnp.where(self.terms.valid, state.status, invalid))
 
     def _renewed(self, state: State, end: Ending) -> State:
         """The state at the start of the next subproblem, or else with the solve's verdict."""
-        objective, old = self.method.objective, state.memory.plan
+        objective, old = self.objective, state.memory.plan
         status, plan, start, work = renewal(objective, self.terms, state, old, end)
         method, inner = self._method_for(plan), state._replace(memory=state.memory.of_solver)
         at, memory = method.started_anew(inner, method.objective.evaluate(start))
@@ -154,19 +158,18 @@ class AugmentedLagrangian(Machine):
             status=status.astype("int32"), stats=state.stats + work + evaluations(1)
         )
 
-    def _resumed(self, start: Resumed, x: Point) -> State:
+    def resumed(self, stored: State, tol: Real | None, rejudges: bool = True) -> State:
         """A solve whose data have changed starts anew, but from the multipliers that it had."""
-        stored, size = start.state, self.terms.outer.size
-        if not (isinstance(stored.memory, Memory) and stored.memory.plan.weights.shape == (size,)):
+        plan = self._stored_plan(stored) if isinstance(stored.memory, Memory) else None
+        if plan is None or plan.weights.shape != (self.terms.outer.size,):
             raise ValueError(
                 "This state was not made with these constraints and penalties. Pass those that "
                 "made it, or start afresh from state.x."
             )
-        plan = stored.memory.plan
-        plan = plan._replace(refuge=pack(self.method.objective.manifold, plan.refuge))
+        plan = plan._replace(refuge=pack(self.objective.manifold, plan.refuge))
         at = stored.iterate._replace(value=stored.memory.smoothed_value)
         inner = stored._replace(iterate=at, memory=stored.memory.of_solver)
-        inner = start._replace(state=inner).first_state(self._method_for(plan), x)
+        inner = self._method_for(plan).resumed(inner, tol)
 
         anew = (inner.value != at.value) | (inner.grad_norm != at.grad_norm)
         anew |= ~stored.running & (inner.status != stored.status)
@@ -176,11 +179,11 @@ class AugmentedLagrangian(Machine):
         fresh = fresh._replace(weights=plan.weights, least_size=plan.least_size)
         status = jnp.where(anew | stored.running, _reopened(inner.status), inner.status)
         # Under a new `tol`, the old outcome says nothing.
-        if start.tol is not None:
+        if tol is not None:
             holds = (inner.tol == stored.tol) & (stored.auto_tol is None)
             plan = plan._replace(outcome=jnp.where(holds, plan.outcome, jnp.int32(Status.RUNNING)))
         inner = vectors.select(anew, _unreviewed(inner), inner)._replace(status=status)
-        return _wrapped(inner, vectors.select(anew, fresh, plan))
+        return self._with_terms_checked(_wrapped(inner, vectors.select(anew, fresh, plan)))
 
 
 def _wrapped(inner: State, plan: Schedule) -> State:
@@ -199,11 +202,3 @@ def _unreviewed(state: State) -> State:
         return state
     rule = state.rule._replace(gauged_at=state.grad_norm, finding=jnp.int32(Finding.PASSED))
     return state._replace(auto_tol=rule, tol=state.grad_norm)
-
-
-def _with_outcome(state: State, inner: State) -> State:
-    """The state after work on its subproblem. Where that has ended, the solve runs on."""
-    ended, plan = state.running & ~inner.running, state.memory.plan
-    plan = plan._replace(outcome=jnp.where(ended, inner.status, plan.outcome))
-    progress = inner.progress._replace(idleness=jnp.where(ended, 0, inner.progress.idleness))
-    return _wrapped(inner._replace(status=state.status, progress=progress), plan)

@@ -16,7 +16,6 @@ from riemannjax._base import Point, Real, seal, unseal, validate
 from riemannjax.engine import Patience, Solver, State, Stats, Step, StepKind, evaluations, setting
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import Status
-from riemannjax.engine.stepping import first_state, take_step
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import Manifold
 from riemannjax.manifolds.geodesic_map import tan_ratio
@@ -119,8 +118,8 @@ class Reduction(Solver):
         key = state.key if solver.randomized else None
         run = lax.while_loop(
             lambda run: state.running & run.running & (run.stats.steps < limit),
-            lambda run: take_step(method, run),
-            first_state(method, state.x, key, jnp.maximum(certain, state.tol / 2)),
+            method.step,
+            method.first_state(state.x, key, jnp.maximum(certain, state.tol / 2)),
         )
         reached = (run.status == Status.CONVERGED) | (run.running & promises)
         counts = run.stats._replace(steps=0, rejected_steps=0)
