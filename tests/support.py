@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -155,3 +156,24 @@ def equations(jaxpr):
         for value in jax.tree.leaves(equation.params):
             if hasattr(getattr(value, "jaxpr", value), "eqns"):
                 yield from equations(value)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list that gains an item for each program that XLA compiles meanwhile."""
+    compiled = []
+
+    def note(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield compiled
+    finally:
+        compiled = []  # old versions of JAX cannot remove a listener
+
+
+def x64_context():
+    """float64 for this thread alone."""
+    return jax.enable_x64(True) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64()

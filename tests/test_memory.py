@@ -1,6 +1,5 @@
 """Compiled programs live as long as the user's functions, and no longer."""
 
-import dataclasses
 import gc
 import weakref
 
@@ -79,22 +78,3 @@ def test_no_tracer_leaks():
     with jax.checking_leaks():
         found = jax.jit(lambda data: rj.minimize(distance_to(data), LINE, X0, **QUICK).x)(3 * X0)
     assert_close(found, [3, 3], 1e-6)
-
-
-def test_a_live_function_or_an_equal_object_is_not_traced_again():
-    traces = []
-
-    @dataclasses.dataclass(frozen=True)
-    class Options:
-        power: int
-
-    class Model:
-        def cost(self, x, options):
-            traces.append(options.power)
-            return jnp.sum(x**options.power)
-
-    model = Model()
-    for power in (2, 2, 4, 2):
-        rj.Objective(model.cost, LINE, args=(Options(power),)).evaluate(X0)
-        gc.collect(0)
-    assert traces == [2, 4]

@@ -5,6 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from support import (
@@ -42,6 +43,8 @@ def solve(**options):
         ({"tol": np.nan}, ValueError, "tol must be finite"),
         ({"max_steps": -1}, ValueError, "max_steps must be at least 0"),
         ({"max_steps": 2.5}, TypeError, "max_steps must be a concrete integer"),
+        ({"x0": np.ones((7, 5))}, ValueError, "stack of starts, use rj.multistart"),
+        ({"solver": optax.adam(0.1)}, TypeError, r"got an optax optimizer\..* rj.optim\.$"),
         ({"solver": rj.TrustRegions}, TypeError, "must be an instance"),
         ({"solver": rj.ARC(second_order=True)}, ValueError, "ARC is randomized and needs a key"),
         ({"key": 0}, TypeError, "key must be a single key"),
@@ -90,6 +93,35 @@ def test_settings_are_leaves_and_a_bad_one_ends_its_own_lane():
         rj.ConvergenceError, match=r"1 of 3 solves failed. Solve \[2\] ended INVALID_S"
     ):
         runs.raise_if_failed()
+
+
+@pytest.mark.parametrize("entry", [rj.minimize, rj.least_squares, rj.multistart])
+def test_a_point_in_the_place_of_the_manifold(entry):
+    with pytest.raises(
+        TypeError, match=r"got an array of shape \(5,\)\. The manifold comes before"
+    ):
+        entry(rayleigh, X0, SPHERE)
+
+
+def test_an_index_picks_solves_of_a_batch():
+    def run(target):
+        options = {"solver": rj.GradientDescent(step_size=0.5), "tol": 1e-3, "history": True}
+        return rj.minimize(
+            lambda x: jnp.sum((x - target) ** 2), rj.Euclidean(2), [0, 0], max_steps=3, **options
+        )
+
+    targets = np.arange(12, dtype="float32").reshape(2, 3, 2)
+    runs = jax.tree.map(
+        lambda a: a.reshape(2, 3, *a.shape[1:]), one_by_one(run)(targets.reshape(6, 2))
+    )
+    for index in (1, (1, -1), np.s_[..., 1], runs.value == 0):
+        lanes = np.arange(6).reshape(2, 3)[index]
+        np.testing.assert_array_equal(runs[index].x, targets.reshape(6, 2)[lanes])
+        assert runs[index].history.value.shape == (*lanes.shape, 4)
+    assert_close(jax.jit(lambda runs, i: runs[i, 0].x)(runs, 1), targets[1, 0], 0)
+    assert [lane.x[0] for lane in runs[0]] == [0, 2, 4]
+    with pytest.raises(TypeError, match="holds one solve"):
+        runs[0, 0][0]
 
 
 def test_results_explain_themselves():

@@ -61,6 +61,16 @@ def test_the_nuclear_prox_has_its_derivative_at_repeated_singular_values(x64, sh
         assert_close(derivative(z), (ahead - behind) / 2e-6, 1e-7)
 
 
+def test_the_nuclear_prox_of_a_stack_has_the_derivative_of_each_matrix(x64):
+    def by_numpy(z):
+        u, s, v = np.linalg.svd(z)
+        return (u * np.maximum(s - 1, 0)[:, None]) @ v
+
+    z, change = np.random.default_rng(0).standard_normal((2, 3, 3, 3))
+    found = jax.jit(lambda z: jax.jvp(lambda z: Nuclear().prox(z, 1.0), (z,), (change,))[1])(z)
+    assert_close(found, (by_numpy(z + 1e-6 * change) - by_numpy(z - 1e-6 * change)) / 2e-6, 1e-7)
+
+
 @pytest.mark.parametrize("weight", [-1, np.nan, [1, -1], 1j, abs])
 def test_a_bad_weight_is_refused(weight):
     with pytest.raises((ValueError, TypeError), match="L1: weight must be"):

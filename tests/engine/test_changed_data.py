@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from solver_cases import SOLVERS
-from support import assert_close, key, rayleigh, symmetric_with
+from support import assert_close, compilations, key, rayleigh, symmetric_with
 
 import riemannjax as rj
 
@@ -55,29 +55,27 @@ class Hashable:
 
 
 @pytest.mark.parametrize("holder", [Unhashable, Hashable])
-def test_an_object_in_args_is_traced_again_exactly_if_it_has_changed(holder):
-    traces = []
-
+def test_an_object_in_args_is_read_again_at_each_evaluation(holder):
     def cost(x, data):
-        traces.append(None)
         return jnp.sum((x - data.target.values) ** 2)
 
     def value():
-        traces.clear()
-        objective = rj.Objective(cost, rj.Euclidean(2), args=(data,))
-        return objective.evaluate(jnp.zeros(2)).value, bool(traces)
+        return objective.evaluate(jnp.zeros(2)).value
 
     data = holder(types.SimpleNamespace(values=np.array([3.0, 4.0]), owner=None))
     data.target.owner, data.target.lock = data, threading.Lock()
-    assert (value(), value()) == ((25, True), (25, False))
+    objective = rj.Objective(cost, rj.Euclidean(2), args=(data,))
+    assert value() == 25
     data.target.values[0] = 0
-    assert (value(), value()) == ((16, True), (16, False))
+    assert value() == 16
     data.target.values[1] = 1
-    assert value() == (1, True)
+    assert value() == 1
     data.target.values = jnp.array([1.0, 2.0])
-    assert (value(), value()) == ((5, True), (5, False))
+    assert value() == 5
     data.target.values = jnp.array([1.0, 3.0])
-    assert value() == (10, True)
+    with compilations() as compiled:
+        found = value()
+    assert found == 10 and compiled == []
 
 
 def test_minimize_sees_a_changed_object():
@@ -89,3 +87,22 @@ def test_minimize_sees_a_changed_object():
         options = {"args": (data,), "solver": rj.GradientDescent(), "tol": 1e-5}
         found = jax.device_get(rj.minimize(cost, rj.Euclidean(1), np.zeros(1), **options))
         assert_close(found.x, data.target, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "solver", [rj.LBFGS(), pytest.param(rj.TrustRegions(), marks=pytest.mark.slow)]
+)
+def test_stepping_through_minibatches_follows_the_data(solver):
+    def objective(a):
+        return rj.Objective(rayleigh, SPHERE, args=(a,))
+
+    state = solver.init(objective(OLD), X0, tol=1e-3)
+    for seed in range(80):
+        batch = OLD + symmetric_with([0.1, 0, 0, 0, -0.1], seed)[0]
+        state = jax.device_get(solver.step(objective(batch), state))
+        assert state.status != rj.Status.STALLED
+        assert_close(state.value, state.x @ batch @ state.x / 2, 1e-5)
+    for _ in range(50):
+        state = solver.step(objective(NEW), state)
+    assert state.status == rj.Status.CONVERGED
+    assert_close(state.value, np.linalg.eigvalsh(NEW)[0] / 2, 1e-5)

@@ -35,6 +35,14 @@ def test_one_bar_for_each_run_of_a_batch(capfd):
         assert cost == pytest.approx(np.nanmin(factors) / 2, rel=1e-5) and grad_norm < 1e-3
 
 
+def test_progress_says_when_it_compiles(capfd):
+    for compiles in (True, False):
+        options = {"solver": rj.GradientDescent(step_size=0.1), "tol": 1e-2, "progress": True}
+        rj.minimize(lambda x: x[3] + x[4] ** 3, SPHERE, X0, **options)
+        jax.effects_barrier()
+        assert capfd.readouterr().err.startswith("GradientDescent: compiling...\n") == compiles
+
+
 def test_going_on_with_a_tighter_tolerance(x64):
     rough = rj.minimize(rayleigh, SPHERE, X0, args=(A,), tol=1e-2)
     fine = rj.minimize(rayleigh, SPHERE, rough.state, args=(A,), tol=1e-12)

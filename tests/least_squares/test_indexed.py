@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import assert_close, by_precision, covering, equations, message, names
+from support import assert_close, by_precision, covering, equations, message, names, x64_context
 
 import riemannjax as rj
 from riemannjax.linalg.sparse import cholesky as sparse_cholesky
@@ -55,12 +55,25 @@ def test_one_factor_solves_a_linear_problem(library, monkeypatch, x64):
         monkeypatch.setattr(sparse_cholesky, "has_cholmod", lambda: False)
 
     def solve(x0):
-        own = rj.Indexed(lambda *a: rise(*a), ENDS, data=(RISES,))  # a new function compiles anew
+        # No other test has these rows, and so a program that was compiled for the other library.
+        rows = np.tile(np.arange(len(ENDS)), 2 if library == "cholmod" else 3)
+        own = survey(RISES[rows], ENDS[rows])
         return rj.least_squares(own, SPACE, x0, solver=SOLVERS["cholesky"], max_steps=1, tol=0).x
 
     assert_close(solve(ZERO), np.linalg.lstsq(design(), RISES)[0], 1e-10)
     calls = {equation.primitive.name for equation in equations(jax.make_jaxpr(solve)(ZERO))}
     assert ("pure_callback" in calls) == (library == "scipy")
+
+
+@pytest.mark.slow
+def test_float64_from_a_context_reaches_scipys_thread(monkeypatch):
+    monkeypatch.setattr(sparse_cholesky, "has_cholmod", lambda: False)
+    with x64_context():
+        rows = np.tile(np.arange(len(ENDS)), 40)
+        own = survey(RISES[rows], ENDS[rows])
+        found = rj.least_squares(own, SPACE, ZERO.copy(), solver=SOLVERS["cholesky"], tol=1e-9)
+        assert found.converged
+        assert_close(found.x, np.linalg.lstsq(design(), RISES)[0], 1e-10)
 
 
 @pytest.mark.slow

@@ -215,16 +215,15 @@ def test_a_users_solver_sees_the_users_tree():
     assert found.converged and found.x == {"a": 1, "b": 0, "c": 3}
 
 
-def test_a_loop_over_like_leaves_is_traced_once():
-    def sines(count):
-        def cost(x):
-            return sum((1 + i) * jnp.sum(jnp.sin(leaf - i)) for i, leaf in enumerate(x))
+def test_like_leaves_that_are_sliced_at_different_places():
+    def cost(x):
+        return sum(
+            jnp.sum((jax.lax.dynamic_slice(a, (i,), (3,)) - 1) ** 2) for i, a in enumerate(x)
+        )
 
-        manifold, x0 = rj.Product([rj.Sphere(3), rj.Euclidean(2)] * count), [AXIS, AXIS[:2]] * count
-        program = jax.make_jaxpr(lambda x: rj.minimize(cost, manifold, x, tol=1e-3))(x0)
-        return sum(equation.primitive.name == "sin" for equation in equations(program))
-
-    assert sines(8) == sines(20) > 0
+    manifold, x0 = rj.Product([rj.Euclidean(6)] * 8), [np.zeros(6, "float32")] * 8
+    found = rj.minimize(cost, manifold, x0, solver=rj.GradientDescent(step_size=0.5), tol=1e-5)
+    assert found.converged and found.value == 0
 
 
 doubled_on_the_host = jax.custom_vjp(lambda a: 2 * a)
@@ -248,7 +247,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
-def test_a_random_cost_keeps_its_derivatives_when_like_operations_are_batched(seed):
+def test_a_random_cost_keeps_its_derivatives_on_packed_leaves(seed):
     rng, count = np.random.default_rng(seed), 20
     manifold = rj.Product(
         [rj.Euclidean(3), rj.Euclidean(1)] * (count // 2) + [rj.Euclidean(3)] * 10

@@ -182,3 +182,16 @@ def test_a_constraint_that_has_forward_derivatives_only():
 
     found = rj.minimize(lambda x: -x @ PULL, rj.Sphere(4), X0, inequalities=negated)
     assert_close(found.raise_if_failed().x, [0.6, 0, 0.8, 0], 1e-4)
+
+
+@slow
+def test_a_state_whose_constraints_have_no_rows_is_stored_and_resumed(tmp_path):
+    def run(x0, **options):
+        none = {"inequalities": lambda x, *_: x[:0], "tol": 1e-4}
+        return rj.minimize(cost, rj.Sphere(4), x0, args=(PULL, 0.0), **none, **options)
+
+    half = run(X0, max_steps=1).state
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", half)
+    restored = ocp.StandardCheckpointer().restore(tmp_path / "state", run(X0, max_steps=0).state)
+    assert_close(run(restored).raise_if_failed().x, PULL / np.linalg.norm(PULL), 1e-4)
