@@ -1,7 +1,8 @@
 """Calling NumPy code from a compiled program, in the precision of that program."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,8 @@ def _numbers(words: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type(words, dtype) if _is_wide(dtype) else words
 
 
-class _OnHost(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _OnHost:
     """The callback. Equal functions give equal callbacks, and so can share a program."""
 
     function: Callable[..., Any]

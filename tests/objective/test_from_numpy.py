@@ -190,14 +190,14 @@ def test_a_cost_written_for_scipy_keeps_its_matrix():
     assert_close(gradient(A), 2 * A @ X0, 1e-6)
 
 
-@pytest.mark.parametrize("field", ["real", pytest.param("complex", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("field", [float, pytest.param(complex, marks=pytest.mark.slow)])
 def test_float64_from_a_context_reaches_the_callbacks_thread(field):
     weights = np.linspace(2, 3, 2000)
     weights[0] = 1 + 1e-12
     cost = rj.from_numpy(
         lambda x: np.sum(weights * abs(x) ** 2), euclidean_grad=lambda x: 2 * weights * x
     )
-    x0 = np.ones(2000) * (1 if field == "real" else 1j) / 2000**0.5
+    x0 = np.ones(2000) * (1 if field is float else 1j) / 2000**0.5
     with x64_context():
         found = rj.minimize(cost, rj.Sphere(2000, field=field), x0, solver=rj.LBFGS(), tol=1e-9)
         assert found.converged and abs(float(found.value) - weights[0]) < 1e-14

@@ -178,8 +178,9 @@ class _Prepared(NamedTuple):
             return leaves
 
         @full_precision_products()
-        def trace(arrays: list[Any]) -> None:
+        def trace(arrays: list[Any]) -> tuple[()]:
             parts["arrays"] = lifted(Traced.of(flat, arrays))
+            return ()
 
         # The user's functions must see the mesh that the program will give them.
         jax.eval_shape(lambda arrays: left_to_the_compiler(trace, arrays, like=()), arrays)

@@ -19,10 +19,10 @@ def lifted(function: Traced) -> Traced:
     variables, values = [], []
 
     def lift(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and _is_data(atom)):
+        if not _is_data(atom):
             return atom
         variables.append(Var(atom.aval))
-        values.append(atom.val if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype))
+        values.append(np.array(atom.val, atom.aval.dtype))
         return variables[-1]
 
     jaxpr = function.jaxpr
@@ -37,12 +37,13 @@ def lifted(function: Traced) -> Traced:
     return function._replace(program=seal(jaxpr), constants=values + function.constants)
 
 
-def _is_data(literal: Any) -> bool:
+def _is_data(atom: Any) -> bool:
     """Zeros and infinities are mostly padding and masks, which XLA simplifies away."""
-    if literal.aval.shape:
-        return True
-    is_float = jnp.issubdtype(literal.aval.dtype, jnp.inexact)
-    return is_float and 0 < abs(np.asarray(literal.val)) < math.inf
+    if not isinstance(atom, Literal):
+        return False
+    value = np.asarray(atom.val)
+    is_float = jnp.issubdtype(value.dtype, jnp.inexact)
+    return bool(value.ndim or (is_float and 0 < abs(value) < math.inf))
 
 
 def _jits_with_data(jaxpr: Any) -> set[int]:

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr
 _NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
 _IMMUTABLE = (str, bytes, int, float, complex, np.generic, np.dtype, enum.Enum, types.EllipsisType)
 # As with `jax.jit`, what a function closes over is taken to be fixed.
-_FUNCTIONS = (types.FunctionType, jax.stages.Wrapped, jax.custom_jvp, jax.custom_vjp, Jaxpr)
+_FUNCTIONS = (types.FunctionType, Jaxpr, jax.custom_jvp, jax.custom_vjp, jax.stages.Wrapped)
 
 
 @jax.tree_util.register_static
@@ -26,16 +26,15 @@ class _Sealed:
         if type(value) is functools.partial:
             with contextlib.suppress(TypeError, ValueError):  # a dict whose keys have no order
                 parts, structure = jax.tree.flatten((value.func, value.args, value.keywords))
-        others = [part for part in parts if not isinstance(part, _IMMUTABLE)]
-        #: Whether the value behaves alike at every call. An object may change unseen.
-        self.is_fixed = all(isinstance(part, (*_FUNCTIONS, jax.Array)) for part in others)
-        #: The functions in it, or the object of a method. A cache entry dies with them.
-        self.owners = [getattr(part, "__self__", part) for part in others if callable(part)]
+        #: Whether the value behaves alike at every call. Any other object may change unseen.
+        self.is_fixed = all(isinstance(p, (*_IMMUTABLE, *_FUNCTIONS, jax.Array)) for p in parts)
         #: It holds ids, and so keeps nothing alive. A value that is not fixed equals no other.
         self.key: Any = object()
+        #: A cache entry for this value must not outlive these.
+        self.owners = [getattr(value, "__self__", value)] if callable(value) else []
         if self.is_fixed:
-            self.owners = others
             self.key = structure, *((type(p), _value_or_id(p)) for p in parts)
+            self.owners += [p for p in parts if not isinstance(p, _IMMUTABLE)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"value": self.value}

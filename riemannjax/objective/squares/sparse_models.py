@@ -86,7 +86,7 @@ class SparseCholesky(_Sparse):
             within = jnp.arange(group.size, dtype="int32")[None, :]
             return group.start + group.size * end.indices[:, None] + within
 
-        pairs = []
+        pairs: list[Any] = []
         for number, group in enumerate(blocks.groups):
             own = places(End(number, jnp.arange(group.count, dtype="int32")))
             pairs.append([own[:, side] for side in np.triu_indices(group.size)])
