@@ -1,5 +1,8 @@
-PYTHON ?= python3
-NEW_PYTHON ?= python3.12
+# The newest JAX needs Python 3.12, so take the first of these that runs.
+PYTHONS := python3 python3.14 python3.13 python3.12
+NEW_PYTHON ?= $(firstword $(foreach python,$(PYTHONS),$(shell \
+	$(python) -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $(python))))
+PYTHON ?= $(or $(NEW_PYTHON),python3)
 VENV ?= .venv
 EXTRAS ?= dev,plot,sparse
 BIN := $(VENV)/bin
@@ -19,6 +22,7 @@ test-exhaustive: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m exhaustive
 
 test-versions:
+	$(if $(NEW_PYTHON),,$(error Set NEW_PYTHON to a Python of 3.12 or later))
 	$(MAKE) test VENV=.venv-oldest EXTRAS=dev,plot PINS="jax==0.7.2 jaxlib==0.7.2"
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEW_PYTHON) PINS="--upgrade jax jaxlib"
 

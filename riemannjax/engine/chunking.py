@@ -14,8 +14,8 @@ from jax import lax
 
 from riemannjax._base import Traced
 
-# A chunk's points have about this many entries in all: enough to hide the price of a kernel's
-# launch. It has enough lanes that a product with shared data is one of two matrices.
+# A chunk's points have about this many entries in all, so that launching a kernel costs little
+# beside its work. With this many lanes, products with shared data run as fast matrix products.
 _ENTRIES, _LEAST_LANES = 4096, 32
 
 

@@ -27,7 +27,7 @@ class _Carry(NamedTuple):
     passes: Array
     #: Whether the watch has stopped the solve, if it can.
     stopped: Array | None
-    #: Whether the default rule has a step that the solve may no longer take; `None` under a `tol`.
+    #: Whether the default rule found a step that `max_steps` forbids. `None` under a `tol`.
     held: Any
 
 

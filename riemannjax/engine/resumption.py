@@ -55,7 +55,7 @@ def resume(
     return state._replace(
         iterate=vectors.select(reopens, now, state.iterate),
         status=jnp.where(state.tol >= 0, status, Status.INVALID_SETTING).astype("int32"),
-        # An evaluation that only confirms the state leaves the counts those of an unbroken run.
+        # An evaluation that only confirms the state is not counted, as in an unbroken run.
         stats=state.stats + evaluations(changed | (now.linearization is not None)),
         verified=state.verified & ~reopens,
     )

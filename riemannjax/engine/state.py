@@ -243,5 +243,5 @@ def with_working_rule(state: State) -> State:
 
 
 def only_if(state: State, condition: Array) -> State:
-    """The state, but not running unless the condition holds: it gates one phase of a step."""
+    """The state, marked as ended unless the condition holds, so that inner loops skip it."""
     return state._replace(status=jnp.where(condition, state.status, jnp.int32(Status.STALLED)))

@@ -20,7 +20,7 @@ from riemannjax._base.tracing.traced import Traced, bound, equations_in, value_o
 from riemannjax.linalg import vectors, when
 from riemannjax.linalg.sparse.products import compressed_rows, product_over_lanes
 
-# A smaller matrix gains less than it takes to lay it out. A larger one is not worth its copy.
+# Laying out a smaller matrix takes longer than it saves, and copying a larger one too much memory.
 _LEAST_ENTRIES, _MOST_ENTRIES = 1000, 2**25
 # Up to this many columns, XLA is fastest with them as the rows of the left operand.
 _THIN = 32
@@ -150,7 +150,7 @@ def _one_step_back(equation: Any, axis: int | None, makers: dict[Any, Any]) -> _
     """The input to which the equation applies one linear map at every index along the axis."""
     name, inputs, params = equation.primitive.name, equation.invars, equation.params
 
-    def is_level(atom: Any) -> bool:
+    def is_constant_along_axis(atom: Any) -> bool:
         shape = atom.aval.shape
         if not shape or (axis is not None and shape[axis] == 1):
             return True
@@ -160,9 +160,9 @@ def _one_step_back(equation: Any, axis: int | None, makers: dict[Any, Any]) -> _
         kept = maker.params["broadcast_dimensions"]
         return not kept if axis is None else axis not in kept
 
-    if name == "neg" or (name in ("mul", "div") and is_level(inputs[1])):
+    if name == "neg" or (name in ("mul", "div") and is_constant_along_axis(inputs[1])):
         return inputs[0], axis
-    if name == "mul" and is_level(inputs[0]):
+    if name == "mul" and is_constant_along_axis(inputs[0]):
         return inputs[1], axis
     if name == "transpose" and axis is not None:
         return inputs[0], params["permutation"][axis]
@@ -248,7 +248,7 @@ def with_fast_products(function: Traced) -> Traced | None:
 
 
 def _rule(products: list[_Product], matrices: list[Any], makers: dict[Any, Any]) -> Any:
-    """How to have the last product from the values before it."""
+    """The rule for `Traced.retraced` that computes the last of these products."""
     product, matrix = products[-1], matrices[len(products) - 1]
     operand, ancestry = product.equation.invars[product.operand], _ancestry(product, makers)
     candidates = (

@@ -67,7 +67,7 @@ class Functions(Frozen):
         return cls(seal(args), has_aux=has_aux, **seal(given))
 
     def traced(self, manifold: Manifold, x: Point) -> "Functions":
-        """The same, each traced once, with every array that it uses or closes over as a leaf.
+        """Each function traced once, with every array that it uses or closes over as a leaf.
 
         The manifold and x may be packed. The results then take and give packed arrays.
         """
@@ -95,14 +95,14 @@ class Functions(Frozen):
         )
 
     def with_fast_products(self, x: Point) -> "Functions":
-        """The same for a loop, with the large matrices of the cost's data laid out before it."""
+        """With the large matrices of the cost's data laid out once, before a loop."""
         if self.grad is not None or not data_products.may_gain(self.cost):
             return self
         gradient = Traced.of(self.value_and_ambient_grad, x)
         return self._replace(fast_gradient=data_products.with_fast_products(gradient))
 
     def keeping_linearization(self, x: Point) -> "Functions":
-        """The same, with `linearize` if JAX has one and no derivative was written by hand."""
+        """With `linearize`, if JAX has one and no derivative was written by hand."""
         derivatives = self.grad, self.hvp, self.euclidean_grad, self.euclidean_hvp
         if any(derivative is not None for derivative in derivatives):
             return self
@@ -115,7 +115,7 @@ class Functions(Frozen):
             return call_with(unseal(getattr(self, name)), inputs, self.args)
 
     def call_for(self, like: Any, name: str, *inputs: Any) -> Any:
-        """The same, for a result that must be shaped like `like`."""
+        """`call`, for a result that must be shaped like `like`."""
         return shaped_like(like, self.call(name, *inputs), name)
 
     def value_and_aux(self, x: Point) -> tuple[Array, Any]:

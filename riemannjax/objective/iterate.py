@@ -19,7 +19,7 @@ class Iterate(Frozen):
     #: Round-off in `value` is about the machine epsilon times this. It is finite only if `value`
     #: and x are.
     value_scale: Array
-    #: Checkpoints hold this name, though never a value.
+    #: Always `None` in a stored state. The field's name is part of the checkpoint format.
     _linearization: Linearization | None = None
 
     @property

@@ -16,7 +16,10 @@ class Linearization(Frozen):
     varying: tuple[bool, ...] = static(default=())
 
     def with_data_of(self, other: "Linearization") -> "Linearization":
-        """The same values. A loop that hands on the very arrays neither copies nor batches them."""
+        """With the cost's data taken from `other`, which has the same.
+
+        A loop whose body returns the very arrays that it got neither copies nor batches them.
+        """
         leaves, structure = jax.tree.flatten(self)
         rows = zip(self.varying, leaves, jax.tree.leaves(other), strict=True)
         return jax.tree.unflatten(structure, [new if varies else old for varies, new, old in rows])

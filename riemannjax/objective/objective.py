@@ -102,13 +102,13 @@ class Objective(Frozen):
 def prepared(
     objective: Objective, x: Point, *, packs: bool = True, linear_solver: str | None = None
 ) -> tuple[Objective, Point]:
-    """Both as the engine takes them: in the precision of x, packed, and with no closures.
+    """The objective and x as the engine takes them: in the precision of x, packed, and traced.
 
     Given a `linear_solver`, the cost must be a sum of squares, and gains its Gauss–Newton model.
     """
     given = objective.functions
     manifold = vectors.cast_floats(objective.manifold, vectors.real_dtype(x))
-    # Indices name the factors of the user's own tree.
+    # An `Indexed` residual names factors of the user's own tree, so that tree is not packed.
     if packs and not (isinstance(given.cost, SumOfSquares) and given.cost.terms):
         manifold = packed(manifold)
     x = pack(manifold, x)
@@ -128,7 +128,7 @@ def preconditioner_at(objective: Objective, x: Point) -> Operator | None:
     frozen, x = lax.stop_gradient((objective, x))
     model = frozen.functions.gauss_newton
     norms, factored, _ = model.at(frozen.manifold, x)
-    # Enough that a gauge freedom does not blow up round-off, and little else.
+    # Damp just enough that round-off does not grow along directions that the cost ignores.
     factor = Factor(norms, factored(jnp.full_like(norms, vectors.epsilon(x) ** (2 / 3))))
     apply = model.on_tangents(frozen.manifold, x, factor)
     return lambda v: apply(lax.stop_gradient(v))
@@ -140,7 +140,7 @@ def iterate_at(objective: Objective, x: Point) -> Iterate:
 
 
 def hessian_at(objective: Objective, at: Iterate) -> Hessian:
-    """The Hessian for inner solvers. It saves a pass by leaving them to project its results."""
+    """The Hessian for inner solvers. Its results are not projected, since they do that anyway."""
     return hessian_of(objective.functions, objective.manifold, at.x, at)
 
 

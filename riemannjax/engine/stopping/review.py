@@ -35,7 +35,7 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
     judged, passed = finding != Finding.UNKNOWN, finding == Finding.PASSED
     gains = ((finding == Finding.GAIN) | (finding == Finding.SADDLE)) & (not method.has_boundary)
     if method.uses_hessian:
-        # A step that had to be shortened is no better than the solver's own, and would upset it.
+        # A shortened Newton step is no better than the solver's own, and would reset its memory.
         gains &= stalled | (finding == Finding.SADDLE) | ~found.was_shortened
 
     tol = jnp.where(judged, jnp.minimum(found.tol, state.grad_norm / _RETRY_SHRINKAGE), found.tol)

@@ -7,8 +7,8 @@ from riemannjax.engine.state import Finding, State, Status
 from riemannjax.engine.stopping.stalls import has_stalled
 from riemannjax.linalg import first_that_holds
 
-# The bound on the gradient follows the point. It is gauged anew after the gradient has shrunk by
-# this factor, which takes a handful of evaluations in a whole solve.
+# The gradient norm that calls for a verdict depends on the point. It is measured again whenever the
+# gradient has shrunk by this factor, which takes a handful of evaluations in a whole solve.
 _SHRINKAGE = 1000
 
 
@@ -18,7 +18,7 @@ def may_be_judged(state: State, tests_curvature: bool) -> Array:
 
 
 def awaits_verdict(state: State, tests_curvature: bool) -> Array:
-    """Whether the solver has gone as far as it should, or can."""
+    """Whether the gradient is small enough for a verdict, or the solver has stalled."""
     # A point that has failed with a gradient of 0 must not be judged again and again.
     small = jnp.where(state.rule.has_failed, jnp.less(state.grad_norm, state.tol), _meets(state))
     return has_stalled(state) | (small & may_be_judged(state, tests_curvature))

@@ -89,8 +89,8 @@ class AugmentedLagrangian(Method):
         state = when(renews, lambda state: self._renewed(state, end), state)
 
         plan, (method, inner) = state.memory.plan, self.subproblem(state)
-        # The solver need not work for more accuracy than the subproblem asks for. And a first step
-        # must answer the new multipliers, however little they have changed.
+        # A subproblem is solved only as accurately as its gaps call for. Its first step ignores
+        # the user's `tol`, or x might not move after a small change in the multipliers.
         loose = schedule.loose_tolerance(plan, jnp.where(renews, plan.gaps, gaps))
         tol = jnp.where(renews, loose, jnp.maximum(loose, inner.tol))
         stepped = method.step(inner._replace(tol=tol))
@@ -137,7 +137,7 @@ class AugmentedLagrangian(Method):
         method, inner = self._method_for(plan), state._replace(memory=state.memory.of_solver)
         at, memory = method.started_anew(inner, method.objective.evaluate(start))
         status = jnp.where((status == Status.RUNNING) & ~at.finite, Status.NON_FINITE, status)
-        # Terms of this size cancel in the subproblem's value.
+        # The multipliers' terms cancel in the subproblem's value, and so add to its round-off.
         scale = at.value_scale + vectors.dot(abs(plan.multipliers), plan.scales.sizes)
         inner = inner._replace(
             iterate=at,
@@ -178,7 +178,7 @@ class AugmentedLagrangian(Method):
         fresh = self._first_plan(inner.x, jnp.where(trusted, plan.multipliers, 0))
         fresh = fresh._replace(weights=plan.weights, least_size=plan.least_size)
         status = jnp.where(anew | stored.running, _reopened(inner.status), inner.status)
-        # Under a new `tol`, the old outcome says nothing.
+        # How the subproblem ended under the old `tol` does not hold under a new one.
         if tol is not None:
             holds = (inner.tol == stored.tol) & (stored.auto_tol is None)
             plan = plan._replace(outcome=jnp.where(holds, plan.outcome, jnp.int32(Status.RUNNING)))
@@ -191,7 +191,7 @@ def _wrapped(inner: State, plan: Schedule) -> State:
 
 
 def _reopened(status: Array) -> Array:
-    """A verdict on a smooth cost is none on the whole problem."""
+    """`RUNNING` for a subproblem that has converged or stalled, since the solve goes on."""
     ended = (status == Status.CONVERGED) | (status == Status.STALLED)
     return jnp.where(ended, jnp.int32(Status.RUNNING), status)
 
