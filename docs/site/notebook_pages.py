@@ -39,7 +39,6 @@ def run_all(paths, folder):
     """Write each notebook into `folder` with its outputs, as a user would see them."""
     for name in ("XLA_FLAGS", "MPLBACKEND"):
         os.environ.pop(name, None)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "compiled")
     folder.mkdir(parents=True, exist_ok=True)
     with ThreadPoolExecutor(2) as pool:
         # The later ones take longer, and should not be left to run alone.
@@ -49,7 +48,7 @@ def run_all(paths, folder):
 def as_markdown(path, folder):
     """The page of a notebook that has run. Its pictures are written into `folder`."""
     cells = nbformat.read(path, 4).cells
-    # What comes before the title installs the package and sets up JAX's cache.
+    # What comes before the title installs the package.
     title = next(i for i, cell in enumerate(cells) if cell.cell_type == "markdown")
     blocks = []
     for cell in cells[title:]:
