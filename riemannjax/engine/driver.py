@@ -18,6 +18,7 @@ from riemannjax.engine.progress import ProgressBar
 from riemannjax.engine.solution import Solution, blank_history
 from riemannjax.engine.start import Start
 from riemannjax.engine.state import State, Stats, Status
+from riemannjax.engine.step_zero import WithStepZero
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import first_that_holds, when
 from riemannjax.manifolds import pack, unpack
@@ -77,6 +78,8 @@ def _solve(
     manifold = frozen.objective.manifold
     x = pack(manifold, start.x) if isinstance(start.source, State) else start.x
     frozen = frozen.for_the_loop(x)
+    if frozen.can_take_step_zero and not isinstance(start.source, State):
+        frozen = WithStepZero(frozen.solver, frozen.objective)
     max_steps = jnp.minimum(max_steps, jnp.iinfo("int32").max).astype("int32")
     if watch.min_decrease is not None:
         max_steps = jnp.where(watch.is_valid, max_steps, -1)

@@ -73,8 +73,13 @@ class SolverInterface(Frozen, abc.ABC):
         """An approximation of the inverse Hessian at the state's point, for the stopping rule."""
         return preconditioner_at(objective, state.x)
 
-    def _working_memory(self, objective: Objective, memory: Any) -> tuple[Any, Stats] | None:
-        """The memory with what can be derived from it and so need not be stored; and the work."""
+    def _working_memory(
+        self, objective: Objective, memory: Any, derived: Any
+    ) -> tuple[Any, Stats] | None:
+        """The memory with what can be derived from it and so need not be stored; and the work.
+
+        Those parts are taken from the memory `derived`, if one is given.
+        """
         return None
 
     def _stored_memory(self, memory: Any) -> Any:

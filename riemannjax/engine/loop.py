@@ -54,10 +54,12 @@ def run(
         return c.state if c.stopped is None else only_if(c.state, ~c.stopped)
 
     def may_move(c: _Carry) -> Array:
-        return live(c).running & (c.state.stats.steps - first_step < max_steps)
+        moves = live(c).running & (c.state.stats.steps - first_step < max_steps)
+        return moves | method.awaits_step_zero(c.state)
 
     def needs_review(c: _Carry) -> Array:
-        return status.review_is_due(live(c), tests_curvature)
+        is_evaluated = jnp.logical_not(method.awaits_step_zero(c.state))
+        return status.review_is_due(live(c), tests_curvature) & is_evaluated
 
     def can_step(c: _Carry) -> Array:
         return may_move(c) if c.held is None else may_move(c) & ~needs_review(c)
@@ -75,7 +77,7 @@ def run(
             best = vectors.select(state.value < best.value, state.iterate.linearized(None), best)
         if stopped is not None:
             before = c.state if watch.min_decrease is None else method.at_rest(c.state)
-            stopped |= watch.stops(before, shown)
+            stopped |= watch.stops(before, shown) & jnp.logical_not(method.awaits_step_zero(state))
         return _Carry(state, history, best, c.passes, stopped, c.held)
 
     def advance(c: _Carry) -> _Carry:

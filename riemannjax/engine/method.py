@@ -17,6 +17,7 @@ from riemannjax.engine.state import (
     State,
     Stats,
     Status,
+    Step,
     StepKind,
     evaluations,
 )
@@ -73,35 +74,56 @@ class Method(Frozen):
 
     def first_state(self, x0: Point, key: Array | None, tol: Real | None) -> State:
         """The state at x0, whose status tells of any fault in the start or the settings."""
+        state = self.unevaluated(x0, key, tol)
+        return self.evaluated(state, self.objective.evaluate(state.x))
+
+    def unevaluated(self, x0: Point, key: Array | None, tol: Real | None) -> State:
+        """The first state, with an infinite value and zeros for all else that needs the cost."""
         solver, objective = self.solver, self.objective
         x0, valid = repaired(objective.manifold, x0)
-        iterate = objective.evaluate(x0)
+        # This gives only shapes and the cost's data, so JAX drops the evaluation itself.
+        model = objective.evaluate(x0)
+        blank = vectors.zeros_like(model).with_data_of(model)
+        blank = blank._replace(x=x0, value=blank.value + jnp.inf)
         tolerance = jnp.asarray(0 if tol is None else tol, vectors.real_dtype(x0))
         sound = solver._settings_are_valid() & (tolerance >= 0)
         for holds in self.assumptions(None if tol is None else tolerance).values():
             sound &= holds
-        faults = {
-            Status.INVALID_SETTING: ~sound,
-            Status.INVALID_START: ~valid,
-            Status.NON_FINITE: ~iterate.finite,
-        }
-        state = State(
-            iterate=iterate,
-            status=first_that_holds(faults, Status.RUNNING),
-            stats=Stats() + evaluations(1),
-            tol=tolerance,
-            kind=jnp.int32(StepKind.NONE),
-            memory=solver.init_memory(objective, iterate),
-            verified=jnp.bool_(False),
-            start_scale=iterate.value_scale,
-            progress=stalls.fresh_progress(iterate),
-            auto_tol=RuleMemory.unused(jnp.minimum(vectors.norm(x0), 1)) if tol is None else None,
-            seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
-            format=jnp.int32(STATE_FORMAT),
+        faults = {Status.INVALID_SETTING: ~sound, Status.INVALID_START: ~valid}
+        return _strongly_typed(
+            State(
+                iterate=blank,
+                status=first_that_holds(faults, Status.RUNNING),
+                stats=Stats() + evaluations(0),
+                tol=tolerance,
+                kind=jnp.int32(StepKind.NONE),
+                memory=solver.init_memory(objective, blank),
+                verified=jnp.bool_(False),
+                start_scale=blank.value_scale,
+                progress=stalls.fresh_progress(blank),
+                auto_tol=RuleMemory.unused(jnp.minimum(vectors.norm(x0), 1))
+                if tol is None
+                else None,
+                seed=None if key is None else jax.random.bits(key, (2,), "uint32"),
+                format=jnp.int32(STATE_FORMAT),
+            )
         )
-        # Weakly typed leaves would make the first step compile apart from the others.
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-        return status.judge(state, solver.tests_curvature)
+
+    def evaluated(self, state: State, at: Iterate) -> State:
+        """The `unevaluated` state, completed by the evaluation at its x."""
+        state = state._replace(
+            iterate=at,
+            status=first_that_holds({Status.NON_FINITE: state.running & ~at.finite}, state.status),
+            stats=state.stats + evaluations(1),
+            memory=_strongly_typed(self.solver.init_memory(self.objective, at)),
+            start_scale=at.value_scale,
+            progress=stalls.fresh_progress(at),
+        )
+        return status.judge(state, self.solver.tests_curvature)
+
+    def awaits_step_zero(self, state: State) -> Array | bool:
+        """Whether the state is still `unevaluated`."""
+        return False
 
     def resumed(self, stored: State, tol: Real | None, rejudges: bool = True) -> State:
         """The state to go on from. If it `rejudges`, a stored CONVERGED must be earned again."""
@@ -111,9 +133,11 @@ class Method(Frozen):
         return status.judge(state, self.solver.tests_curvature)
 
     def step(self, state: State) -> State:
-        """The state after `Solver.advance`, with the work counted and any NaN trial rejected."""
+        return self.after(state, self.solver.advance(self.objective, state))
+
+    def after(self, state: State, step: Step) -> State:
+        """The state after a step, with the work counted and a non-finite trial rejected."""
         solver, objective = self.solver, self.objective
-        step = solver.advance(objective, state)
         kind = jnp.asarray(step.kind, "int32")
         kind = jnp.where(
             step.trial.finite | (kind == StepKind.NONE), kind, jnp.int32(StepKind.REJECTED)
@@ -166,8 +190,18 @@ class Method(Frozen):
     def has_boundary(self) -> bool:
         return self.solver._has_boundary
 
+    @property
+    def can_take_step_zero(self) -> bool:
+        """Whether `advance` evaluates just its trial, and does little else while not running."""
+        is_linearized = self.objective.functions.linearize is not None
+        return self.uses_hessian and self.solver._is_generic and is_linearized
+
     def at_work(self, state: State) -> State:
-        if (found := self.solver._working_memory(self.objective, state.memory)) is None:
+        return self.at_work_from(state, None)
+
+    def at_work_from(self, state: State, derived: Any) -> State:
+        """`at_work`, given a solver's memory that holds the derived parts already, or `None`."""
+        if (found := self.solver._working_memory(self.objective, state.memory, derived)) is None:
             return state
         stats = vectors.select(state.running, state.stats + found[1], state.stats)
         return state._replace(memory=found[0], stats=stats)
@@ -197,3 +231,8 @@ class Method(Frozen):
             return own
         memory = self.solver.init_memory(self.objective, at)
         return at, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+
+
+def _strongly_typed(tree: Any) -> Any:
+    """Weakly typed leaves would make the first step compile apart from the others."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)

@@ -28,9 +28,9 @@ def constrained(x, **options):
 
 #: Each with the most copies of the cost, of the constraint, and equations.
 CAPS = {
-    "tol": (lambda x: rj.minimize(cost, SPHERE, x, tol=1e-3), 2, 0, 950),
-    "default": (lambda x: rj.minimize(cost, SPHERE, x), 3, 0, 3800),
-    "least squares": (lambda x: rj.least_squares(residual, SPHERE, x), 8, 0, 5000),
+    "tol": (lambda x: rj.minimize(cost, SPHERE, x, tol=1e-3), 1, 0, 950),
+    "default": (lambda x: rj.minimize(cost, SPHERE, x), 2, 0, 3800),
+    "least squares": (lambda x: rj.least_squares(residual, SPHERE, x), 6, 0, 4900),
     "constrained": (constrained, 9, 16, 6400),
 }
 

@@ -20,7 +20,7 @@ from riemannjax.engine.method import Answer, Method
 from riemannjax.engine.state import Finding, RuleMemory
 from riemannjax.engine.stopping.stalls import fresh_progress
 from riemannjax.engine.stopping.status import judge
-from riemannjax.linalg import first_that_holds, vectors, when
+from riemannjax.linalg import first_that_holds, together, vectors, when
 from riemannjax.manifolds import pack
 from riemannjax.solvers.constrained import schedule
 from riemannjax.solvers.constrained.answer import answer
@@ -86,7 +86,7 @@ class AugmentedLagrangian(Method):
         gaps, violations = c - p, self.terms.outer.violations(c, p)
         end = schedule.ending(self.objective.manifold, state, plan, gaps, violations)
         renews = state.running & end.holds
-        state = when(renews, lambda state: self._renewed(state, end), state)
+        state = when(renews, lambda state: together(self._renewed(state, end), state), state)
 
         plan, (method, inner) = state.memory.plan, self.subproblem(state)
         # A subproblem is solved only as accurately as its gaps call for. Its first step ignores

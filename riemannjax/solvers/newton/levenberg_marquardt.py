@@ -98,8 +98,11 @@ class LevenbergMarquardt(Solver):
         scales = objective.functions.gauss_newton.origin(objective.manifold, start.x)
         return Memory(damping, jnp.full_like(damping, 2), false, start.x, damping, scales, false)
 
-    def _working_memory(self, objective: Objective, memory: Memory) -> tuple[Memory, Stats]:
-        return _factored(objective, memory)[0], evaluations(1)
+    def _working_memory(
+        self, objective: Objective, memory: Memory, derived: Memory | None
+    ) -> tuple[Memory, Stats]:
+        derived = _factored(objective, memory)[0] if derived is None else derived
+        return memory._replace(scales=derived.scales, factor=derived.factor), evaluations(1)
 
     def _stored_memory(self, memory: Memory) -> Memory:
         return memory._replace(factor=None)
@@ -223,7 +226,8 @@ def _renewed(objective: Objective, state: State) -> tuple[Memory, Linear | None,
     )
     if not objective.functions.gauss_newton.reuses:
         return *_factored(objective, moved), jnp.bool_(True)
-    due = memory.renews | idles
+    is_step_zero = state.stats.cost_evals == 0
+    due = memory.renews | idles | is_step_zero
     renewed, product = lax.cond(due, lambda: _factored(objective, moved), lambda: (memory, None))
     return renewed, product, due
 
