@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Traced, entry_point, validate
+from riemannjax._base import Traced, entry_point, is_tracing
 from riemannjax.engine.chunking import in_chunks
 from riemannjax.engine.implicit.derivatives import aux_with_derivatives
 from riemannjax.engine.interruption import interruptible
@@ -42,9 +42,9 @@ def solve(
 ) -> Solution:
     """Solve with checked arguments."""
     inputs = method, start, max_steps, watch
-    if reporting.progress and not validate.is_traced(inputs):
+    if reporting.progress and not is_tracing():
         reporting = reporting._replace(announces=True)
-    return interruptible(lambda switch: _solve(*inputs, switch, reporting=reporting), inputs)
+    return interruptible(lambda switch: _solve(*inputs, switch, reporting=reporting))
 
 
 def _prepared(

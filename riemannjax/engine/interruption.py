@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from riemannjax._base import validate
+from riemannjax._base import is_tracing
 
 # The switch's length. JAX shares an array's memory only if its address is a multiple of this too.
 _BYTES = 64
@@ -69,24 +69,23 @@ class _Listener:
 _listener = functools.cache(_Listener)
 
 
-def interruptible(solve: Callable[[Array | None], Any], inputs: Any) -> Any:
+def interruptible(solve: Callable[[Array | None], Any]) -> Any:
     """`solve(switch)`, waited for so that Ctrl-C ends it. The switch is `None` where it cannot."""
     if not (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         and jax.default_backend() == "cpu"
         and jax.device_count() == 1
-        and not validate.is_traced(inputs)
+        and not is_tracing()
     ):
         return solve(None)
     listener = _listener(jax.devices()[0])
-    if listener.displaced is not None:  # a cost has called a solve of its own
+    if listener.displaced is not None:  # a callback has called a solve of its own
         return solve(None)
     try:
         with listener.listening():
             result = solve(listener.switch)
-            if not validate.is_traced(result.status):
-                result.status.block_until_ready()
+            result.status.block_until_ready()
         if listener.on_host[0]:
             raise KeyboardInterrupt
     except BaseException:

@@ -81,10 +81,12 @@ class Method(Frozen):
         """The first state, with an infinite value and zeros for all else that needs the cost."""
         solver, objective = self.solver, self.objective
         x0, valid = repaired(objective.manifold, x0)
-        # This gives only shapes and the cost's data, so JAX drops the evaluation itself.
-        model = objective.evaluate(x0)
-        blank = vectors.zeros_like(model).with_data_of(model)
+        blank = vectors.zeros_like(jax.eval_shape(lambda: objective.evaluate(x0)))
         blank = blank._replace(x=x0, value=blank.value + jnp.inf)
+        if blank.linearization is not None:
+            blank = blank.linearized(
+                blank.linearization.with_data_in(objective.functions.linearize)
+            )
         tolerance = jnp.asarray(0 if tol is None else tol, vectors.real_dtype(x0))
         sound = solver._settings_are_valid() & (tolerance >= 0)
         for holds in self.assumptions(None if tol is None else tolerance).values():

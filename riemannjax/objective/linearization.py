@@ -1,5 +1,7 @@
 """What a gradient leaves behind for Hessian products, in a form that a loop can carry."""
 
+from typing import Any
+
 import jax
 
 from riemannjax._base import Ambient, Frozen, Point, Traced, static
@@ -23,6 +25,15 @@ class Linearization(Frozen):
         leaves, structure = jax.tree.flatten(self)
         rows = zip(self.varying, leaves, jax.tree.leaves(other), strict=True)
         return jax.tree.unflatten(structure, [new if varies else old for varies, new, old in rows])
+
+    def with_data_in(self, linearize: Any) -> "Linearization":
+        """With the cost's data taken from a result of `linearizing`, which is not evaluated."""
+        leaves, structure = jax.tree.flatten(self)
+        rows = list(zip(self.varying, leaves, linearize.jaxpr.outvars[1:], strict=True))
+        data = iter(linearize.constant_values([output for varies, _, output in rows if not varies]))
+        return jax.tree.unflatten(
+            structure, [own if varies else next(data) for varies, own, _ in rows]
+        )
 
 
 def linearizing(grad_and_value: autodiff.Gradient, x: Point) -> Traced | None:

@@ -15,6 +15,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_x64", True)
 solver, line = rj.GradientDescent(step_size=1e-3), rj.Euclidean(300)
 on_host = rj.from_numpy(np.sum, euclidean_grad=np.ones_like)
+near = lambda a: rj.minimize(lambda x: (x - a) @ (x - a), line, np.zeros(300), tol=1e-9).x[0]
+jitted = jax.jit(near)
+jitted(3.0)
 for cost, options in [
     (jnp.sum, {"tol": 1e-9}),
     (jnp.sum, {}),
@@ -28,6 +31,7 @@ for cost, options in [
         solve(2**31 - 1)
     except KeyboardInterrupt:
         print("interrupted", solve(3).stats.steps)
+assert abs(jax.value_and_grad(jitted)(3.0)[0] - 3) < 1e-6, "an earlier trace holds the switch"
 """
 
 

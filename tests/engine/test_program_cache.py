@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, compilations, key
+from support import assert_close, compilations, equations, key
 
 import riemannjax as rj
 
@@ -178,3 +178,40 @@ def test_each_callback_has_a_program_and_keeps_it():
 def test_an_exponent_is_part_of_the_program(power):
     objective = rj.Objective(lambda x: jnp.sum((x + 2) ** power), LINE)
     assert QUICK["solver"].init(objective, X0, tol=0).value == 2**power
+
+
+@pytest.mark.parametrize("with_rule", [with_jvp, with_vjp])
+def test_a_rule_may_close_over_args(with_rule):
+    def cost(x, target):
+        return with_rule(lambda x: 2 * (x - target))(x) - 2 * jax.lax.stop_gradient(x[0]) * target
+
+    assert least(cost, 1.0) == 1
+    with compilations() as compiled:
+        assert least(cost, 3.0) == 3
+    assert compiled == []
+
+
+def test_products_in_a_rule_have_full_precision():
+    cost = with_jvp(lambda x: np.eye(1, dtype="float32") @ x)
+    program = jax.make_jaxpr(lambda x: rj.minimize(cost, LINE, x, **QUICK))(X0)
+    products = [e for e in equations(program) if e.primitive.name == "dot_general"]
+    assert products and all("HIGHEST" in str(e.params["precision"]) for e in products)
+
+
+def test_an_object_with_the_attributes_of_a_jitted_function_is_not_fixed():
+    class Cost:
+        lower, trace = 1.0, ()
+
+        def __call__(self, x):
+            return distance(x, self.lower)
+
+    cost = Cost()
+    for cost.lower in (1.0, 2.0):
+        assert least(cost) == cost.lower
+
+
+def test_a_setting_that_changes_random_numbers_is_seen():
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            found = least(lambda x: distance(x, jax.random.normal(key(), (4,))[1]))
+            assert_close(found, jax.random.normal(key(), (4,))[1], 1e-6)

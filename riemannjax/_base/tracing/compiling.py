@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr
 
 from riemannjax._base.precision import full_precision_products
 from riemannjax._base.sharding import left_to_the_compiler, sharded_like
-from riemannjax._base.tracing.keys import Keys
+from riemannjax._base.tracing.keys import Keys, NoKeyError
 from riemannjax._base.tracing.lifting import lifted, on_device
 from riemannjax._base.tracing.sealing import is_sealed
 from riemannjax._base.tracing.traced import OWN_PREFIX, Traced
@@ -69,19 +69,21 @@ def _identities(sealed: list[Any]) -> tuple[Any, ...]:
 
 
 def weak_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit`, for arguments whose sealed values are all fixed. It keeps none alive."""
+    """Like `jax.jit`, for arguments whose sealed values are all fixed. It keeps none alive.
+
+    Keywords are static.
+    """
     programs = _Cache(_MOST_FUNCTIONS)
 
-    def call(*args: Any) -> Any:
+    def call(*args: Any, **options: Any) -> Any:
         arrays, sealed, structure = _split(args)
 
         def run(arrays: list[Any]) -> Any:
-            return function(*_joined(arrays, _sealed.get(), structure))
+            return function(*_joined(arrays, _sealed.get(), structure), **options)
 
         run.__name__ = run.__qualname__ = function.__name__
-        program = programs.get(
-            (structure, _identities(sealed)), lambda: jax.jit(run), _owners(sealed)
-        )
+        key = structure, _identities(sealed), *options.items()
+        program = programs.get(key, lambda: jax.jit(run), _owners(sealed))
         token = _sealed.set(sealed)
         try:
             return program(arrays)
@@ -112,27 +114,44 @@ def entry_point(
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        known = _Cache(_MOST_FUNCTIONS)
+        def unshared(*args: Any, **options: Any) -> Any:
+            """The whole call in one trace, for functions that have no key."""
+
+            @full_precision_products()
+            def run(*args: Any) -> Any:
+                return function(*prepare(*args, **options), **options)
+
+            return left_to_the_compiler(run, *args, like=point_of(*args))
+
+        known, by_identity = _Cache(_MOST_FUNCTIONS), weak_jit(unshared)
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
             arrays, sealed, structure = _split(args)
             arrays = list(map(_in_jax_precision, arrays))
 
-            def find() -> Callable[[list[Any]], Any]:
-                prepared = _Prepared.of(
-                    lambda arrays: prepare(*_joined(arrays, sealed, structure), **options), arrays
-                )
+            def find() -> Callable[[list[Any]], Any] | None:
+                try:
+                    prepared = _Prepared.of(
+                        lambda own: prepare(*_joined(own, sealed, structure), **options), arrays
+                    )
+                except NoKeyError:
+                    return None
                 places = _joined(list(range(len(arrays))), sealed, structure)
                 point = tuple(jax.tree.leaves(point_of(*places)))
                 return _program_for(function, options, prepared, point, _owners(sealed))
 
-            if all(node.is_fixed for node in sealed if node):
+            if is_fixed := all(node.is_fixed for node in sealed if node):
                 key = structure, _identities(sealed), _signature_of(arrays), *options.items()
                 program = known.get(key, find, _owners(sealed))
             else:
                 program = find()
-            return sharded_like(program(arrays), point_of(*args))
+            if program is not None:
+                result = program(arrays)
+            else:
+                compiled = by_identity if is_fixed else weak_jit(unshared)
+                result = compiled(*_joined(arrays, sealed, structure), **options)
+            return sharded_like(result, point_of(*args))
 
         return call
 
@@ -162,6 +181,9 @@ class _Prepared(NamedTuple):
     arrays: Traced
     sealed: list[Any]
     structure: Any
+    #: Equal keys mean equal programs. See `Keys` for `holds_data`.
+    key: Any
+    holds_data: bool
 
     @classmethod
     def of(cls, prepare: Callable[[list[Any]], Any], arrays: list[Any]) -> "_Prepared":
@@ -179,12 +201,18 @@ class _Prepared(NamedTuple):
 
         @full_precision_products()
         def trace(arrays: list[Any]) -> tuple[()]:
-            parts["arrays"] = lifted(Traced.of(flat, arrays))
+            traced, keys = lifted(Traced.of(flat, arrays)), Keys()
+            of_sealed = [
+                node and (keys.of(node.value) if isinstance(node.value, Jaxpr) else node.key)
+                for node in parts["sealed"]
+            ]
+            key = parts["structure"], keys.of(traced.jaxpr), *of_sealed
+            parts.update(arrays=traced, key=key, holds_data=keys.holds_data)
             return ()
 
-        # The user's functions must see the mesh that the program will give them.
+        # The user's functions and their rules must see the mesh that the program will give them.
         jax.eval_shape(lambda arrays: left_to_the_compiler(trace, arrays, like=()), arrays)
-        return cls(parts.pop("arrays"), parts.pop("sealed"), parts.pop("structure"))
+        return cls(*map(parts.pop, cls._fields))
 
 
 def _program_for(
@@ -199,7 +227,7 @@ def _program_for(
     `point` has the places among those of the point's leaves. A program that holds the user's data
     is kept only while the `owners` live.
     """
-    traced, sealed, structure = prepared
+    traced, sealed, structure, key, holds_data = prepared
     constants, traced = list(map(on_device, traced.constants)), traced._replace(constants=[])
 
     @full_precision_products()
@@ -210,8 +238,6 @@ def _program_for(
         return left_to_the_compiler(run, constants, arrays, like=[arrays[i] for i in point])
 
     program.__name__ = program.__qualname__ = OWN_PREFIX + function.__name__.lstrip("_")
-    keys = Keys()
-    of_sealed = [n and (keys.of(n.value) if isinstance(n.value, Jaxpr) else n.key) for n in sealed]
-    key = function, *options.items(), point, structure, keys.of(traced.jaxpr), *of_sealed
-    jitted = _programs.get(key, lambda: jax.jit(program), owners if keys.holds_data else [])
+    key = function, *options.items(), point, key
+    jitted = _programs.get(key, lambda: jax.jit(program), owners if holds_data else [])
     return functools.partial(jitted, constants)

@@ -23,8 +23,12 @@ _KEPT_PARAMETERS = {
 _LONGEST_TABLE = 256
 
 
+class NoKeyError(Exception):
+    """A jaxpr holds something that cannot be compared, or that is valid in its own trace only."""
+
+
 class Keys:
-    """Makes keys. What it cannot compare gets a key that equals no other, and so compiles."""
+    """Makes keys, or raises `NoKeyError`."""
 
     def __init__(self) -> None:
         #: Whether any jaxpr so far holds a callback or a large array.
@@ -43,9 +47,8 @@ class Keys:
             if isinstance(value, float | complex) or hasattr(value, "__array__"):
                 return self._of_array(np.asarray(value))
             hash(value)
-        except TypeError:  # also a tracer, or a random key
-            self.holds_data = True
-            return object()
+        except (TypeError, jax.errors.UnexpectedTracerError) as error:  # as for a tracer
+            raise NoKeyError from error
         return type(value), value
 
     def _of_array(self, array: np.ndarray) -> Any:
@@ -76,12 +79,14 @@ class Keys:
             inside = equations_in(parameters["jaxpr"].eqns)
             self.holds_data |= any("callback" in e.primitive.name for e in inside)
             return parameters["jaxpr"]
+        if name == "custom_vmap_call":  # its rule runs only when it is batched
+            raise NoKeyError
         self.holds_data |= "callback" in name
         names = _KEPT_PARAMETERS.get(name) or sorted(parameters)
         key = [(n, self.of(parameters[n], orders)) for n in names]
         if name in ("custom_jvp_call", "custom_vjp_call") and orders > 0:
             key += self._of_rules(equation, orders - 1)
-        return equation.primitive, *key
+        return equation.primitive, repr(equation.ctx), *key
 
     def _of_rules(self, equation: Any, orders: int) -> list[Any]:
         first, types = equation.params["num_consts"], [atom.aval for atom in equation.invars]
@@ -92,6 +97,8 @@ class Keys:
         for varied in [floats, *([place] for place in alone)]:
             try:
                 rule = _derivative(equation, varied, types)
+            except jax.errors.UnexpectedTracerError as error:  # the rule closes over an argument
+                raise NoKeyError from error
             except Exception as refusal:  # the solve meets the same refusal, if it needs the rule
                 keys.append((type(refusal), str(refusal)))
             else:

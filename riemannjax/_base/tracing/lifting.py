@@ -22,7 +22,9 @@ def lifted(function: Traced) -> Traced:
         if not _is_data(atom):
             return atom
         variables.append(Var(atom.aval))
-        values.append(np.array(atom.val, atom.aval.dtype))
+        value = np.array(atom.val, atom.aval.dtype)
+        is_python_number = atom.aval.weak_type and value.dtype == jnp.result_type(float)
+        values.append(float(value) if is_python_number and not value.ndim else value)
         return variables[-1]
 
     jaxpr = function.jaxpr
@@ -66,4 +68,4 @@ def on_device(constant: Any) -> Any:
     if isinstance(constant, jax.Array):
         return constant
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(constant))
+        return jax.device_put(constant if type(constant) is float else np.array(constant))

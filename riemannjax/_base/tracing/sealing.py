@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr
 _NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
 _IMMUTABLE = (str, bytes, int, float, complex, np.generic, np.dtype, enum.Enum, types.EllipsisType)
 # As with `jax.jit`, what a function closes over is taken to be fixed.
-_FUNCTIONS = (types.FunctionType, Jaxpr, jax.custom_jvp, jax.custom_vjp, jax.stages.Wrapped)
+_FUNCTIONS = (types.FunctionType, Jaxpr, jax.custom_jvp, jax.custom_vjp, type(jax.jit(abs)))
 
 
 @jax.tree_util.register_static

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.extend.core
 from jax.extend.core import Jaxpr, Literal
 
 from riemannjax._base.pytree import Frozen, static
@@ -132,3 +133,12 @@ def _pruned(jaxpr: Jaxpr, outputs: list[Any], keeps_effects: bool) -> Jaxpr:
             equations.append(equation)
             needed.update(map(id, equation.invars))
     return jaxpr.replace(eqns=equations[::-1], outvars=outputs)
+
+
+def is_tracing() -> bool:
+    """Whether this call is inside `jit`, `vmap`, `grad` or any other transformation."""
+    # JAX has moved this function between versions.
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    current = home.get_opaque_trace_state("flax")
+    with jax.core.eval_context():
+        return current != home.get_opaque_trace_state("flax")

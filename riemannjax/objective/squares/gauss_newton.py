@@ -103,8 +103,8 @@ class GaussNewton(Frozen, abc.ABC):
 
         return solve
 
-    def bending(self, manifold: Manifold, x: Point, v: Tangent) -> Tangent | None:
-        """Jᵀr″, for the residual's second derivative along the geodesic with velocity v.
+    def bending(self, manifold: Manifold, x: Point, v: Tangent) -> Traced | None:
+        """From x and v to Jᵀr″, for the residual's second derivative r″ along the geodesic.
 
         It is `None` if JAX cannot take that derivative.
         """
@@ -118,8 +118,7 @@ class GaussNewton(Frozen, abc.ABC):
             ambient = vectors.conjugate(jax.vjp(self.residual, x)[1](second)[0])
             return TangentSpace(manifold, x).dual_to_vector(pull_back(manifold, x, ambient))
 
-        traced = autodiff.runnable(pulled_back, x, v)
-        return None if traced is None else traced(x, v)
+        return autodiff.runnable(pulled_back, x, v)
 
 
 def _rebuilder(manifold: Manifold, x: Point) -> Callable[[Array], Tangent]:

@@ -18,7 +18,7 @@ from riemannjax.engine import (
     roundoff,
     setting,
 )
-from riemannjax.linalg import vectors
+from riemannjax.linalg import any_lane, vectors
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.objective.squares.gauss_newton import Factor, GaussNewton, Linear, units_of
 from riemannjax.solvers.newton import model_based
@@ -195,7 +195,11 @@ def _planned(
     step, outruns, work = frame.vector(size * inner.step), jnp.bool_(False), Stats()
     squared_length = vectors.dot(inner.step, weights * inner.step)
     if model.exact and (bending := model.bending(manifold, old.x, step)) is not None:
-        bend = inverse(frame.pairings(bending)) / (-2 * size)
+
+        def correction() -> Array:
+            return inverse(frame.pairings(bending(old.x, step))) / (-2 * size)
+
+        bend = lax.cond(any_lane(state.running), correction, lambda: jnp.zeros_like(gradient))
         squared_bend = vectors.dot(bend, weights * bend) / squared_length
         outruns, work = squared_bend > _MOST_BEND**2, Stats(cost_evals=2, grad_evals=1)
         # Where the second derivative is not finite, the step goes straight.
