@@ -12,8 +12,6 @@ _passes = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify
 _flags.append(f"--xla_disable_hlo_passes={_passes}")
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 10):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
-else:
-    _flags.append("--xla_backend_extra_options=xla_cpu_disable_tiled_emitter")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 # Source locations in the programs take a sixth of that time.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
