@@ -181,6 +181,18 @@ def test_stepping_by_hand_is_minimize():
     assert_close(state.x, solution.x, 1e-6)
 
 
+def test_steps_of_a_fixed_size_have_a_gradient():
+    """Two steps of size 1/4 on (x − a)² lead from 0 to 3a/4."""
+
+    def after_two_steps(a):
+        objective = rj.Objective(lambda x: jnp.sum((x - a) ** 2), rj.Euclidean(1))
+        solver = rj.GradientDescent(step_size=0.25)
+        state = solver.init(objective, [0.0], tol=1e-6)
+        return solver.step(objective, solver.step(objective, state)).x[0]
+
+    assert_close(jax.jit(jax.grad(after_two_steps))(2.0), 0.75, 1e-6)
+
+
 def test_hand_written_derivatives_replace_autodiff(x64):
     def opaque(x, a):
         return jax.lax.stop_gradient(rayleigh(x, a))

@@ -9,7 +9,7 @@ from jax import Array
 from riemannjax._base import Frozen, Operator, Point, Real
 from riemannjax.engine.implicit.derivatives import End, with_derivatives
 from riemannjax.engine.interface import SolverInterface
-from riemannjax.engine.resumption import packed_state, resume
+from riemannjax.engine.resumption import has_changed, not_made_by, packed_state, resume
 from riemannjax.engine.state import (
     STATE_FORMAT,
     Finding,
@@ -127,12 +127,23 @@ class Method(Frozen):
         """Whether the state is still `unevaluated`."""
         return False
 
-    def resumed(self, stored: State, tol: Real | None, rejudges: bool = True) -> State:
-        """The state to go on from. If it `rejudges`, a stored CONVERGED must be earned again."""
+    def resumed(self, stored: State, tol: Real | None) -> State:
+        """The state to go on from. No stored CONVERGED is taken on trust."""
+        if self.solver.randomized == (stored.seed is None):
+            raise not_made_by(self.solver)
         state = packed_state(self.solver, self.objective, stored)
         now, memory = self.started_anew(state, self.objective.evaluate(state.x))
-        state = resume(self.objective, state, now, memory, tol, rejudges)
+        state = resume(self.objective, state, now, memory, tol)
         return status.judge(state, self.solver.tests_curvature)
+
+    def continued(self, stored: State) -> State:
+        """The state as it is if the cost is still the same at its x, and else `resumed`."""
+        state = packed_state(self.solver, self.objective, stored)
+        now, memory = self.started_anew(state, self.objective.evaluate(state.x))
+        anew = status.judge(
+            resume(self.objective, state, now, memory, None), self.solver.tests_curvature
+        )
+        return vectors.select(has_changed(self.objective, state, now), anew, state)
 
     def step(self, state: State) -> State:
         return self.after(state, self.solver.advance(self.objective, state))

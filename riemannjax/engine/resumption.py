@@ -1,6 +1,5 @@
 """Going on from a stored state, whose cost and data may have changed since."""
 
-import functools
 from typing import Any
 
 import chex
@@ -19,7 +18,7 @@ from riemannjax.objective import Iterate, Objective
 
 
 def resume(
-    objective: Objective, state: State, now: Iterate, memory: Any, tol: Real | None, rejudges: bool
+    objective: Objective, state: State, now: Iterate, memory: Any, tol: Real | None
 ) -> State:
     """The state, checked against `now`, a new evaluation at its x.
 
@@ -27,8 +26,8 @@ def resume(
     """
     state = state._replace(iterate=state.iterate.linearized(now.linearization))
     invalid = (state.status == Status.INVALID_START) | (state.status == Status.INVALID_SETTING)
-    changed = ~invalid & _differs(objective, state, now)
-    converged = (state.status == Status.CONVERGED) & rejudges
+    changed = ~invalid & has_changed(objective, state, now)
+    converged = state.status == Status.CONVERGED
 
     anew = state._replace(memory=memory, start_scale=now.value_scale, progress=fresh_progress(now))
     state = vectors.select(changed, anew, state)
@@ -66,23 +65,24 @@ def packed_state(solver: SolverInterface, objective: Objective, state: State) ->
     manifold, at = objective.manifold, state.iterate
     at = at._replace(x=pack(manifold, at.x), grad=pack(manifold, at.grad))
     model = jax.eval_shape(solver.init_memory, objective, at)
-    _check_maker(solver, state, jax.eval_shape(functools.partial(unpack, manifold), model))
+    try:
+        chex.assert_trees_all_equal_shapes(
+            state.memory, jax.eval_shape(lambda m: unpack(manifold, m), model)
+        )
+    except AssertionError as error:
+        raise not_made_by(solver) from error
     memory = pack_like(manifold, model, state.memory)
     return with_working_rule(state._replace(iterate=at, memory=memory))
 
 
-def _check_maker(solver: SolverInterface, state: State, memory: Any) -> None:
-    try:
-        chex.assert_trees_all_equal_shapes(state.memory, memory)
-        chex.assert_equal(state.seed is not None, solver.randomized)
-    except AssertionError as error:
-        raise ValueError(
-            f"This state was not made by {solver!r}. Pass the solver that made it, or start "
-            "afresh from state.x."
-        ) from error
+def not_made_by(solver: SolverInterface) -> ValueError:
+    return ValueError(
+        f"This state was not made by {solver!r}. Pass the solver that made it, or start afresh "
+        "from state.x."
+    )
 
 
-def _differs(objective: Objective, state: State, now: Iterate) -> Array:
+def has_changed(objective: Objective, state: State, now: Iterate) -> Array:
     """Whether the cost at x has changed by more than another compiled program could round it."""
     old = state.iterate
     value_noise = 100 * vectors.epsilon(old.x) * jnp.maximum(old.value_scale, state.start_scale)

@@ -61,5 +61,11 @@ def _init(method: Method, start: Start) -> State:
 
 @entry_point(_prepared, lambda method, start: start.x)
 def _step(method: Method, start: Start) -> State:
-    state = method.resumed(start.source, None, rejudges=False)
-    return unpack(method.objective.manifold, run(method, state, jnp.int32(1), Watch())[0])
+    state = method.continued(start.source)
+    if state.auto_tol is None:
+        # Without a loop, `jax.grad` can pass through a step of a fixed size.
+        state = method.at_rest(method.step(method.at_work(state)))
+    else:
+        # The step may be the default rule's own.
+        state = run(method, state, jnp.int32(1), Watch())[0]
+    return unpack(method.objective.manifold, state)

@@ -158,7 +158,7 @@ class AugmentedLagrangian(Method):
             status=status.astype("int32"), stats=state.stats + work + evaluations(1)
         )
 
-    def resumed(self, stored: State, tol: Real | None, rejudges: bool = True) -> State:
+    def resumed(self, stored: State, tol: Real | None) -> State:
         """A solve whose data have changed starts anew, but from the multipliers that it had."""
         plan = self._stored_plan(stored) if isinstance(stored.memory, Memory) else None
         if plan is None or plan.weights.shape != (self.terms.outer.size,):
