@@ -39,7 +39,7 @@ def first_call(cost, leaves, tol):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--leaves", type=int, nargs="+", default=[5, 60, 200])
+    parser.add_argument("--leaves", type=int, nargs="+", default=[5, 200])
     parser.add_argument("--costs", nargs="+", default=["distances", "network"])
     options = parser.parse_args()
     first_call(distances, 3, 1e-3)  # JAX's own start is no part of any row

@@ -128,8 +128,9 @@ def test_a_hand_written_gradient_serves_the_pullback(x64):
         np.eye(2),
         grad=lambda x: -2 * spd.log(x, target),
         solver=rj.TAGD(),
+        tol=1e-9,
     )
-    assert solution.converged and solution.stats.grad_evals < 40
+    assert solution.converged and solution.stats.grad_evals < 25
     assert_close(solution.x, target, 1e-8)
 
 
