@@ -11,6 +11,7 @@ import pytest
 from support import assert_close, compilations, equations, key
 
 import riemannjax as rj
+from riemannjax._base.tracing import keys
 
 LINE, X0 = rj.Euclidean(1), np.zeros(1, "float32")
 #: One step of this size reaches the least point of a squared distance.
@@ -215,3 +216,12 @@ def test_a_setting_that_changes_random_numbers_is_seen():
         with jax.threefry_partitionable(setting):
             found = least(lambda x: distance(x, jax.random.normal(key(), (4,))[1]))
             assert_close(found, jax.random.normal(key(), (4,))[1], 1e-6)
+
+
+def test_the_packages_own_rules_are_not_traced_for_a_key(monkeypatch):
+    traced = []
+    monkeypatch.setattr(keys, "_derivative", lambda *given: traced.append(given))
+    spd, eye = rj.SPD(2), np.eye(2, dtype="float32")
+    objective = rj.Objective(lambda x: spd.squared_dist(x, 2 * eye), spd)
+    jax.eval_shape(lambda: QUICK["solver"].init(objective, eye, tol=0))
+    assert traced == []

@@ -1,6 +1,8 @@
 """A key for what a jaxpr computes. Jaxprs with equal keys may share a compiled program."""
 
 import hashlib
+import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,6 +23,7 @@ _KEPT_PARAMETERS = {
 }
 # A longer array inside a program is the user's data, and no table of coefficients.
 _LONGEST_TABLE = 256
+_PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 class NoKeyError(Exception):
@@ -84,7 +87,9 @@ class Keys:
         self.holds_data |= "callback" in name
         names = _KEPT_PARAMETERS.get(name) or sorted(parameters)
         key = [(n, self.of(parameters[n], orders)) for n in names]
-        if name in ("custom_jvp_call", "custom_vjp_call") and orders > 0:
+        if (own := _own_rule(equation)) is not None:
+            key.append(own)
+        elif name in ("custom_jvp_call", "custom_vjp_call") and orders > 0:
             key += self._of_rules(equation, orders - 1)
         return equation.primitive, repr(equation.ctx), *key
 
@@ -104,6 +109,15 @@ class Keys:
             else:
                 keys.append(self.of((rule.jaxpr, rule.constants), orders))
         return keys
+
+
+def _own_rule(equation: Any) -> Any:
+    """The place in this package's source of the equation's derivative rule, if it is there.
+
+    Those rules follow from the function's jaxpr. Tracing the nested ones of SPD would take minutes.
+    """
+    source = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return source.func_src_info if source and _PACKAGE in source.func_src_info else None
 
 
 def _is_inexact(atom: Any) -> bool:
