@@ -16,7 +16,10 @@ def is_box(node: Any) -> bool:
 
 
 def _is_variable(node: Any) -> bool:
-    return hasattr(type(node), "get_metadata") and hasattr(type(node), "get_raw_value")
+    kind = type(node)
+    # Older versions of Flax lack `get_raw_value`.
+    has_value = hasattr(kind, "get_raw_value") or hasattr(kind, "raw_value")
+    return has_value and hasattr(kind, "get_metadata")
 
 
 def without_lost_axes(tree: Any) -> Any:
