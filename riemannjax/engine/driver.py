@@ -21,7 +21,7 @@ from riemannjax.engine.state import State, Stats, Status
 from riemannjax.engine.step_zero import WithStepZero
 from riemannjax.engine.watch import Watch
 from riemannjax.linalg import first_that_holds, when
-from riemannjax.manifolds import pack, unpack
+from riemannjax.manifolds import unpack
 from riemannjax.objective.squares.cost import non_finite_rows
 
 
@@ -54,7 +54,7 @@ def _prepared(
     given = method.objective.functions
     method, start = start.prepared(method)
     manifold = method.objective.manifold
-    x = pack(manifold, start.x) if isinstance(start.source, State) else start.x
+    x = start.packed_x(manifold)
     watch = watch.traced(manifold, given.args, x, lambda: method.at_rest(start.first_state(method)))
     find_bad_rows = non_finite_rows(given, jax.eval_shape(lambda: unpack(manifold, x)))
     return method, start, max_steps, watch, switch, find_bad_rows
@@ -76,7 +76,7 @@ def _solve(
     # The loop is never differentiated: derivatives come from the optimality of its result.
     frozen, start, watch, find_bad_rows = lax.stop_gradient((method, start, watch, find_bad_rows))
     manifold = frozen.objective.manifold
-    x = pack(manifold, start.x) if isinstance(start.source, State) else start.x
+    x = start.packed_x(manifold)
     frozen = frozen.for_the_loop(x)
     if frozen.can_take_step_zero and not isinstance(start.source, State):
         frozen = WithStepZero(frozen.solver, frozen.objective)

@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 
 
 class Method(Frozen):
-    """It minimizes one smooth cost. A subclass may change the cost between steps.
+    """A solver on one smooth cost. A subclass may change the cost between steps.
 
     A state is "at rest" as users see and store it, and "at work" inside the loop, where it also
     holds what can be derived from the stored fields, such as a factorization.
@@ -131,19 +131,19 @@ class Method(Frozen):
         """The state to go on from. No stored CONVERGED is taken on trust."""
         if self.solver.randomized == (stored.seed is None):
             raise not_made_by(self.solver)
-        state = packed_state(self.solver, self.objective, stored)
-        now, memory = self.started_anew(state, self.objective.evaluate(state.x))
-        state = resume(self.objective, state, now, memory, tol)
-        return status.judge(state, self.solver.tests_curvature)
+        return self._reopened(packed_state(self.solver, self.objective, stored), tol)[0]
 
     def continued(self, stored: State) -> State:
         """The state as it is if the cost is still the same at its x, and else `resumed`."""
         state = packed_state(self.solver, self.objective, stored)
-        now, memory = self.started_anew(state, self.objective.evaluate(state.x))
-        anew = status.judge(
-            resume(self.objective, state, now, memory, None), self.solver.tests_curvature
-        )
+        anew, now = self._reopened(state, None)
         return vectors.select(has_changed(self.objective, state, now), anew, state)
+
+    def _reopened(self, state: State, tol: Real | None) -> tuple[State, Iterate]:
+        """The state after a new evaluation at its x, and that evaluation."""
+        now, memory = self.started_anew(state, self.objective.evaluate(state.x))
+        state = resume(self.objective, state, now, memory, tol)
+        return status.judge(state, self.solver.tests_curvature), now
 
     def step(self, state: State) -> State:
         return self.after(state, self.solver.advance(self.objective, state))

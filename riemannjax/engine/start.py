@@ -7,7 +7,7 @@ from jax import Array
 from riemannjax._base import Point, Real, validate
 from riemannjax.engine.method import Method
 from riemannjax.engine.state import State
-from riemannjax.manifolds import as_jit_argument, as_point
+from riemannjax.manifolds import Manifold, as_jit_argument, as_point, pack
 from riemannjax.objective import Objective
 
 
@@ -49,6 +49,10 @@ class Start(NamedTuple):
         """`Method.prepared`, and the start for it. A state stays as the user holds it."""
         method, x = method.prepared(as_point(method.objective.manifold, self.x, "x0"))
         return method, self if isinstance(self.source, State) else self._replace(source=x)
+
+    def packed_x(self, manifold: Manifold) -> Point:
+        """The point of a `prepared` start, as the prepared method takes it."""
+        return pack(manifold, self.x) if isinstance(self.source, State) else self.x
 
     def first_state(self, method: Method) -> State:
         if isinstance(self.source, State):

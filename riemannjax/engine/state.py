@@ -242,6 +242,11 @@ def with_working_rule(state: State) -> State:
     return state if state.auto_tol is None else state._replace(auto_tol=state.auto_tol.working())
 
 
+def is_unevaluated(state: State) -> Array:
+    """Whether the cost has yet to be evaluated at the start, as in step zero."""
+    return jnp.equal(state.stats.cost_evals, 0)
+
+
 def only_if(state: State, condition: Array) -> State:
     """The state, marked as ended unless the condition holds, so that inner loops skip it."""
     return state._replace(status=jnp.where(condition, state.status, jnp.int32(Status.STALLED)))

@@ -6,12 +6,11 @@ and Equinox").
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Point, Real
 from riemannjax.engine.method import Method
-from riemannjax.engine.state import State, only_if
+from riemannjax.engine.state import State, is_unevaluated, only_if
 from riemannjax.linalg import vectors
 from riemannjax.objective import Iterate, Objective
 
@@ -39,7 +38,7 @@ class WithStepZero(Method):
         return state._replace(memory=self.at_work_from(state, vectors.zeros_like(shapes)).memory)
 
     def awaits_step_zero(self, state: State) -> Array:
-        return jnp.equal(state.stats.cost_evals, 0)
+        return is_unevaluated(state)
 
     def step(self, state: State) -> State:
         is_zero, objective = self.awaits_step_zero(state), self.objective

@@ -64,6 +64,14 @@ def test_a_cell_that_is_run_again_or_edited_does_not_compile(name):
     assert compiled == []
 
 
+def test_a_cost_with_other_operations_does_compile():
+    """This also shows that `compilations` sees them."""
+    least(lambda x: distance(x, 1.0))
+    with compilations() as compiled:
+        found = least(lambda x: distance(x, 2.0) + jnp.arcsinh(jax.lax.stop_gradient(x[0])) * 0)
+    assert found == 2 and len(compiled) == 1
+
+
 def test_a_method_whose_object_changes_compiles_once():
     class Model:
         x, offset = X0, 0.0

@@ -18,7 +18,7 @@ from riemannjax._base.precision import full_precision_products
 from riemannjax._base.sharding import left_to_the_compiler, sharded_like
 from riemannjax._base.tracing.keys import Keys, NoKeyError
 from riemannjax._base.tracing.lifting import lifted, on_device
-from riemannjax._base.tracing.sealing import is_sealed
+from riemannjax._base.tracing.sealing import is_fixed, is_sealed
 from riemannjax._base.tracing.traced import OWN_PREFIX, Traced
 
 # Each compiled program takes memory maps, and a process may have only so many.
@@ -141,7 +141,7 @@ def entry_point(
                 point = tuple(jax.tree.leaves(point_of(*places)))
                 return _program_for(function, options, prepared, point, _owners(sealed))
 
-            if is_fixed := all(node.is_fixed for node in sealed if node):
+            if fixed := is_fixed(sealed):
                 key = structure, _identities(sealed), _signature_of(arrays), *options.items()
                 program = known.get(key, find, _owners(sealed))
             else:
@@ -149,7 +149,7 @@ def entry_point(
             if program is not None:
                 result = program(arrays)
             else:
-                compiled = by_identity if is_fixed else weak_jit(unshared)
+                compiled = by_identity if fixed else weak_jit(unshared)
                 result = compiled(*_joined(arrays, sealed, structure), **options)
             return sharded_like(result, point_of(*args))
 

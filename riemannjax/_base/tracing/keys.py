@@ -114,7 +114,7 @@ class Keys:
 def _own_rule(equation: Any) -> Any:
     """The place in this package's source of the equation's derivative rule, if it is there.
 
-    Those rules follow from the function's jaxpr. Tracing the nested ones of SPD would take minutes.
+    Those rules follow from the function's jaxpr. Tracing SPD's nested ones takes half a minute.
     """
     source = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
     return source.func_src_info if source and _PACKAGE in source.func_src_info else None

@@ -28,7 +28,7 @@ class _Sealed:
                 parts, structure = jax.tree.flatten((value.func, value.args, value.keywords))
         #: Whether the value behaves alike at every call. Any other object may change unseen.
         self.is_fixed = all(isinstance(p, (*_IMMUTABLE, *_FUNCTIONS, jax.Array)) for p in parts)
-        #: It holds ids, and so keeps nothing alive. A value that is not fixed equals no other.
+        #: What `==` compares: ids, so that caches keep nothing alive. Unique unless `is_fixed`.
         self.key: Any = object()
         #: A cache entry for this value must not outlive these.
         self.owners = [getattr(value, "__self__", value)] if callable(value) else []

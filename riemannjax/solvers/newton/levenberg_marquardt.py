@@ -18,6 +18,7 @@ from riemannjax.engine import (
     roundoff,
     setting,
 )
+from riemannjax.engine.state import is_unevaluated
 from riemannjax.linalg import any_lane, vectors
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.objective.squares.gauss_newton import Factor, GaussNewton, Linear, units_of
@@ -230,8 +231,7 @@ def _renewed(objective: Objective, state: State) -> tuple[Memory, Linear | None,
     )
     if not objective.functions.gauss_newton.reuses:
         return *_factored(objective, moved), jnp.bool_(True)
-    is_step_zero = state.stats.cost_evals == 0
-    due = memory.renews | idles | is_step_zero
+    due = memory.renews | idles | is_unevaluated(state)
     renewed, product = lax.cond(due, lambda: _factored(objective, moved), lambda: (memory, None))
     return renewed, product, due
 
