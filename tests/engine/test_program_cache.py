@@ -87,6 +87,32 @@ def test_a_method_whose_object_changes_compiles_once():
     assert len(compiled) <= 1
 
 
+def test_trees_that_hold_one_object_are_alike_until_it_changes():
+    class Circle:
+        def __init__(self):
+            self.centre, self.squared, self.scale = np.zeros(2), lambda v: v @ v, jnp.ones(())
+
+        def equation(self, x, radius):
+            return self.scale * self.squared(x - self.centre) - radius**2
+
+    circle, x, traces = Circle(), jnp.array([3.0, 4.0]), []
+    circles = [rj.Submanifold(circle.equation, 2, args=(r,)) for r in (1.0, 10.0)]
+    stacked = jax.tree.map(lambda *radii: jnp.array(radii), *circles)
+    assert_close(jax.vmap(lambda m: m.nearest(x))(stacked), [[0.6, 0.8], [6, 8]], 1e-5)
+
+    @jax.jit
+    def value(objective):
+        traces.append(None)
+        return objective.value(x)
+
+    def solved():
+        return value(rj.Objective(circle.equation, rj.Euclidean(2), args=(1.0,)))
+
+    assert (solved(), solved(), len(traces)) == (24, 24, 1)
+    circle.centre = np.array([3.0, 0.0])
+    assert solved() == 15
+
+
 def test_a_known_function_is_traced_again_only_for_other_static_args_or_settings():
     traces = []
 

@@ -3,6 +3,8 @@
 import contextlib
 import enum
 import functools
+import hashlib
+import pickle
 import types
 from typing import Any
 
@@ -14,6 +16,24 @@ _NUMERIC = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
 _IMMUTABLE = (str, bytes, int, float, complex, np.generic, np.dtype, enum.Enum, types.EllipsisType)
 # As with `jax.jit`, what a function closes over is taken to be fixed.
 _FUNCTIONS = (types.FunctionType, Jaxpr, jax.custom_jvp, jax.custom_vjp, type(jax.jit(abs)))
+
+
+class _Snapshot(pickle.Pickler):
+    """A digest of what an object holds now. Code and JAX arrays cannot change, and enter by id."""
+
+    def __init__(self, value: Any) -> None:
+        self.hash = hashlib.blake2b()
+        #: The objects that entered by id. While they live, no other can have their ids.
+        self.held: list[Any] = []
+        super().__init__(types.SimpleNamespace(write=self.hash.update), protocol=5)
+        self.dump(value)
+        self.clear_memo()
+
+    def reducer_override(self, part: Any) -> Any:
+        if part is id or not isinstance(part, (*_FUNCTIONS, type, types.ModuleType, jax.Array)):
+            return NotImplemented
+        self.held.append(part)
+        return id, (id(part),)
 
 
 @jax.tree_util.register_static
@@ -28,13 +48,19 @@ class _Sealed:
                 parts, structure = jax.tree.flatten((value.func, value.args, value.keywords))
         #: Whether the value behaves alike at every call. Any other object may change unseen.
         self.is_fixed = all(isinstance(p, (*_IMMUTABLE, *_FUNCTIONS, jax.Array)) for p in parts)
-        #: What `==` compares: ids, so that caches keep nothing alive. Unique unless `is_fixed`.
+        #: What `==` compares. It has ids in place of objects, so that caches keep nothing alive.
         self.key: Any = object()
         #: A cache entry for this value must not outlive these.
         self.owners = [getattr(value, "__self__", value)] if callable(value) else []
         if self.is_fixed:
             self.key = structure, *((type(p), _value_or_id(p)) for p in parts)
             self.owners += [p for p in parts if not isinstance(p, _IMMUTABLE)]
+        else:
+            # A user's `jit` compares trees by `==`, so an object that has changed must differ.
+            with contextlib.suppress(Exception):  # what cannot be pickled equals nothing else
+                snapshot = _Snapshot((value, getattr(value, "__func__", None)))
+                self.key = id(getattr(value, "__self__", value)), snapshot.hash.digest()
+                self._held = snapshot.held
 
     def __getstate__(self) -> dict[str, Any]:
         return {"value": self.value}
