@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from riemannjax._base import Operator
-from riemannjax.linalg import vectors
+from riemannjax.linalg import Space, vectors
+from riemannjax.linalg.krylov.truncated_cg import truncated_cg
 from riemannjax.linalg.matrices import Matrix, matmul
 
 Equations = Callable[[Array], Array]
@@ -125,30 +126,23 @@ def _lagrangian_hessian(h: Equations, z: Array, y: Array, at: Linearization) -> 
     return jax.linearize(lambda y: _lagrangian_gradient(h, z, y, multipliers), y)[1]
 
 
-def _descent_step(hessian: Operator, at: Linearization, gradient: Array) -> Array:
-    """Newton's step by conjugate gradients, which end downhill where they meet negative curvature.
+def _descent_step(hessian: Operator, at: Linearization, gradient: Array, distance: Array) -> Array:
+    """Newton's step, cut off at twice the distance from z: the nearest point is no farther away.
 
     Beyond a centre of curvature, the plain step would head for a saddle or the farthest point.
     """
-
-    def unfinished(carry: Any) -> Array:
-        _, residual, _, convex, passes = carry
-        unsolved = vectors.dot(residual, residual) > vectors.epsilon(residual)
-        return convex & unsolved & (passes < 2 * len(gradient))
-
-    def one_pass(carry: Any) -> Any:
-        step, residual, direction, _, passes = carry
-        image, square = at.tangent_part(hessian(direction)), vectors.dot(residual, residual)
-        curvature = vectors.dot(direction, image)
-        length = square / jnp.where(curvature == 0, square, jnp.abs(curvature))
-        residual = residual - length * image
-        turned = residual + vectors.dot(residual, residual) / square * direction
-        return step + length * direction, residual, turned, curvature > 0, passes + 1
-
-    size = vectors.norm(gradient)
-    downhill = -at.tangent_part(gradient) * vectors.reciprocal(size)
-    start = jnp.zeros_like(downhill), downhill, downhill, True, 0
-    return size * lax.while_loop(unfinished, one_pass, start)[0]
+    inverse, epsilon = vectors.reciprocal(size := vectors.norm(gradient)), vectors.epsilon(gradient)
+    found = truncated_cg(
+        Space(vectors.dot, at.tangent_part, len(gradient)),
+        at.tangent_part(gradient) * inverse,
+        hessian,
+        None,
+        radius=jnp.minimum(2 * distance * inverse, 1 / epsilon),
+        residual_tol=lambda _: jnp.asarray(epsilon**0.5, size.dtype),
+        max_steps=2 * len(gradient),
+        active=jnp.bool_(True),
+    )
+    return size * found.step
 
 
 @jax.custom_jvp
@@ -158,8 +152,8 @@ def _closest(h: Equations, z: Array) -> Array:
     def one_pass(s: _Search) -> _Search:
         y, at = _restore(h, s.y + s.share * s.step)
         gradient = at.tangent_part(y - z)
-        step = _descent_step(_lagrangian_hessian(h, z, y, at), at, gradient)
         size, distance = vectors.norm(y), vectors.norm(y - z)
+        step = _descent_step(_lagrangian_hessian(h, z, y, at), at, gradient, distance)
         growth = vectors.dot(y - s.y, (y - z) + (s.y - z))
         better = growth <= 16 * epsilon * size * distance
         settled = (s.passes > 0) & (s.share * vectors.norm(s.step) <= epsilon**0.75 * size)

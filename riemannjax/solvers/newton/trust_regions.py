@@ -10,11 +10,11 @@ from riemannjax._base import Operator, Real
 from riemannjax.engine import State, Step, setting
 from riemannjax.linalg import together, vectors
 from riemannjax.linalg.krylov.curvature import find_negative_curvature
+from riemannjax.linalg.krylov.truncated_cg import TruncatedStep, truncated_cg
 from riemannjax.manifolds import TangentSpace
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.solvers.newton import model_based
 from riemannjax.solvers.newton.model_based import ACCEPTANCE, ModelBased
-from riemannjax.solvers.newton.truncated_cg import TruncatedStep, truncated_cg
 
 
 class Memory(NamedTuple):

@@ -22,9 +22,9 @@ from support import (
 
 import riemannjax as rj
 from riemannjax.linalg import vectors
+from riemannjax.linalg.krylov.truncated_cg import truncated_cg
 from riemannjax.solvers.newton import cubic_model
 from riemannjax.solvers.newton.cubic_lanczos import lanczos
-from riemannjax.solvers.newton.truncated_cg import truncated_cg
 
 N = 8
 SPACE = vectors.Space(vectors.dot, lambda v: v, N)

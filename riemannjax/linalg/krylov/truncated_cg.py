@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Operator, Tangent
-from riemannjax.linalg import Space, fused_loop, vectors
+from riemannjax.linalg import vectors
+from riemannjax.linalg.fusing import fused_loop
+from riemannjax.linalg.vectors import Space
 
 
 class TruncatedStep(NamedTuple):
