@@ -14,6 +14,7 @@ from riemannjax.manifolds.definite.spd import SPD, UnitDeterminantSPD
 from riemannjax.manifolds.flat.euclidean import AffineSubspace, Euclidean, SkewSymmetric, Symmetric
 from riemannjax.manifolds.frames.flag import Flag
 from riemannjax.manifolds.frames.generalized import GeneralizedGrassmann, GeneralizedStiefel
+from riemannjax.manifolds.frames.orthonormal import Orthonormal
 from riemannjax.manifolds.frames.stiefel import Grassmann, Stiefel
 from riemannjax.manifolds.frames.symplectic import SymplecticStiefel
 from riemannjax.manifolds.groups.essential import Essential
@@ -33,6 +34,7 @@ from riemannjax.manifolds.product import Power, Product
 from riemannjax.manifolds.spheres.shapes import KendallShape
 from riemannjax.manifolds.spheres.sphere import ComplexCircle, Oblique, Sphere
 from riemannjax.manifolds.spheres.subspace_sphere import SubspaceSphere
+from riemannjax.manifolds.spheres.unit_norm import UnitNorm
 from riemannjax.minimize import minimize
 from riemannjax.multistart import Multistart, multistart
 from riemannjax.objective import Objective
@@ -93,6 +95,7 @@ __all__ = [
     "Multistart",
     "Objective",
     "Oblique",
+    "Orthonormal",
     "PSDFixedRank",
     "PoincareBall",
     "Positive",
@@ -121,6 +124,7 @@ __all__ = [
     "TrustRegions",
     "Tucker",
     "UnitDeterminantSPD",
+    "UnitNorm",
     "Unitary",
     "Verdict",
     "certify",

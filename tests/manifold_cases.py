@@ -119,4 +119,6 @@ CASES = {
     "doubly-stochastic": Case(lambda: rj.DoublyStochastic(3), **_NO_GEODESICS),
     "correlation": Case(lambda: rj.Correlation(4), step=0.3, **_NO_LOG),
     "symplectic": Case(lambda: rj.SymplecticStiefel(3, 2), retraction_order=1, **_NO_GEODESICS),
+    "orthonormal": Case(lambda: rj.Orthonormal((2, 2, 2, 2), (0, 3), batch_axes=1), **_FRAME),
+    "unit-norm": Case(lambda: rj.UnitNorm((2, 3, 2), (0, 2))),
 }

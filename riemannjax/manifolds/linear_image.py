@@ -8,7 +8,7 @@ from jax import Array
 from riemannjax._base import Real
 from riemannjax.linalg import vectors
 from riemannjax.manifolds.array_manifold import ArrayManifold
-from riemannjax.manifolds.manifold import point_shapes
+from riemannjax.manifolds.manifold import Manifold, point_shapes
 
 
 class LinearImage(ArrayManifold):
@@ -19,7 +19,7 @@ class LinearImage(ArrayManifold):
 
     @property
     @abc.abstractmethod
-    def _model(self) -> ArrayManifold:
+    def _model(self) -> Manifold:
         """The manifold that does the work."""
 
     @abc.abstractmethod

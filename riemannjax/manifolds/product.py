@@ -257,6 +257,12 @@ class Power(Factorwise):
     def dim(self) -> int:
         return self.k * self.manifold.dim
 
+    def _point_shapes(self) -> Any:
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((self.k, *a.shape), a.dtype),
+            self.manifold._point_shapes(),
+        )
+
     def _split(self, key: Array) -> Array:
         return jax.random.split(key, self.k)
 

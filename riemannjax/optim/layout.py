@@ -1,5 +1,6 @@
 """Matching a pytree prefix of manifolds with the parameters, with errors that name the leaf."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,7 @@ from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.manifolds import Manifold, as_point, point_shapes, repaired
 from riemannjax.manifolds.product import Power, Product, is_manifold
 from riemannjax.optim.boxes import is_box
+from riemannjax.optim.stand_ins import LOWER_RANKS, replaced
 
 #: The parameters' tree, with a manifold in place of each point and `None` in place of free parts.
 #: It holds no `Product`, not even inside a `Power`.
@@ -33,9 +35,14 @@ def check_prefix(prefix: Any) -> None:
             )
 
 
+def layout_of(prefix: Any, params: Any) -> Layout:
+    """Raises if a key, a shape or a dtype does not fit."""
+    return _fit(prefix, params, "params")
+
+
 def layout_at_start(prefix: Any, params: Any) -> Layout:
     """The layout for `init`, which also refuses concrete parameters far from their manifold."""
-    layout = _fit(prefix, params, "params")
+    layout = replaced(layout_of(prefix, params), *LOWER_RANKS)
 
     def check(path: Any, manifold: Manifold | None, x: Any) -> None:
         if manifold is None:
@@ -43,8 +50,8 @@ def layout_at_start(prefix: Any, params: Any) -> Layout:
         valid = _is_near(manifold, x)
         if not validate.is_traced(valid) and not valid:
             raise ValueError(
-                f"params{keystr(path)} does not lie on {type(manifold).__name__}. Initialize it "
-                "with the manifold's `random_point`, or move it there with `nearest`."
+                f"params{keystr(path)} does not lie on {type(manifold).__name__}. Move it "
+                "there with `rj.optim.nearest`, or start from the manifold's `random_point`."
             )
 
     jax.tree.map_with_path(check, layout, params, is_leaf=is_entry)
@@ -74,7 +81,15 @@ def layout_for_update(prefix: Any, grads: Any, params: Any) -> Layout:
             f"A step starts from the point params{leaf}, but `update` got no params. "
             "Call update(grads, state, params)."
         )
-    layout = _fit(prefix, params, "params")
+    layout = replaced(layout_of(prefix, params), *LOWER_RANKS)
+    check_gradients(grads, params)
+    return layout
+
+
+def check_gradients(grads: Any, params: Any) -> None:
+    """Raise unless the gradients are shaped like the parameters."""
+    if params is None:
+        raise ValueError("`update` got no params. Call update(grads, state, params).")
     found, expected = (
         {keystr(path): f"shape {jnp.shape(leaf)}" for path, leaf in jax.tree.leaves_with_path(tree)}
         for tree in (grads, params)
@@ -85,7 +100,6 @@ def layout_for_update(prefix: Any, grads: Any, params: Any) -> Layout:
                 f"grads{leaf} must match params{leaf}: expected {expected.get(leaf, 'no array')}, "
                 f"got {found.get(leaf, 'no array')}."
             )
-    return layout
 
 
 def _fit(prefix: Any, params: Any, name: str) -> Layout:
@@ -161,6 +175,25 @@ def _key(path: Any) -> Any:
     return keystr(path)
 
 
+def map_with_names(
+    function: Callable[[tuple[str, ...], Any], Any],
+    tree: Any,
+    is_leaf: Callable[[tuple[str, ...], Any], bool] = lambda names, node: False,
+) -> Any:
+    """Map over the leaves and the names that lead to them. Flax's boxes add no name."""
+
+    def visit(names: tuple[str, ...], node: Any) -> Any:
+        if jax.tree_util.all_leaves([node]) or is_leaf(names, node):
+            return function(names, node)
+        children, structure = _children(node)
+        return structure.unflatten(
+            visit(names if is_box(node) else (*names, str(key)), child.node)
+            for key, child in children.items()
+        )
+
+    return visit((), tree)
+
+
 def _listed(children: dict[Any, _Child]) -> str:
     return ", ".join(child.label for child in children.values()) or "an empty container"
 
@@ -182,6 +215,13 @@ def _spread(manifold: Manifold, params: Any, name: str) -> Layout:
         label = name + keystr(path)
         if not is_manifold(factors):
             return _fit(factors, x, label)
+        if any(
+            getattr(a, "dtype", None) in (jnp.bfloat16, jnp.float16) for a in jax.tree.leaves(x)
+        ):
+            raise TypeError(
+                f"{label} must be float32 or float64, got {jax.tree.leaves(x)[0].dtype}. For half "
+                "precision, use rj.optim.adamw or rj.optim.muon."
+            )
         conformed = jax.tree.leaves(as_point(manifold, x, label))
         # `optax.apply_updates` casts back to the parameter's type, which would undo a conversion.
         for (inside, leaf), wanted in zip(jax.tree.leaves_with_path(x), conformed, strict=True):

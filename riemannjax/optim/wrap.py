@@ -21,15 +21,33 @@ from riemannjax.optim.layout import (
     layout_for_update,
     trained_part,
 )
+from riemannjax.optim.stand_ins import LOWER_RANKS, ByProducts
 
 
+# The optimizer sees each tangent space in coordinates in which the metric is the dot product.
 def _as_tangent(manifold: Manifold, x: Any, arrays: Any) -> Tangent:
     return TangentSpace(manifold, x).unwhiten(vectors.cast_floats(arrays, vectors.real_dtype(x)))
 
 
-# The optimizer sees each tangent space in coordinates in which the metric is the dot product.
-_to_coordinates = per_factor(lambda manifold, x, v: TangentSpace(manifold, x).whiten(v), unchanged)
-_from_coordinates = per_factor(_as_tangent, unchanged)
+def _gradient_on(manifold: Manifold, x: Any, grad: Any) -> Any:
+    return TangentSpace(manifold, x).whiten(factors.gradient_on(manifold, x, grad))
+
+
+def _displacement_on(manifold: Manifold, x: Any, step: Any) -> Any:
+    return factors.displacement_on(manifold, x, _as_tangent(manifold, x, step))
+
+
+def _transport_on(manifold: Manifold, x: Any, y: Any, arrays: Any) -> Any:
+    moved = manifold.transport(x, y, _as_tangent(manifold, x, arrays))
+    return TangentSpace(manifold, y).whiten(moved)
+
+
+_gradient = per_factor(_gradient_on, factors.free_gradient, stacks=True)
+_displacement = per_factor(_displacement_on, unchanged, stacks=True)
+# Momenta keep their coordinates on some manifolds. For `ByProducts` that saves two products. The
+# bases of a low-rank point can turn far in one step, which would carry a large first moment to an
+# entry whose second moment is small.
+_transport = per_factor(_transport_on, unchanged, stacks=True, skips=(ByProducts, *LOWER_RANKS))
 # There, a point on a manifold is the origin. A free leaf keeps its value.
 _origin = per_factor(lambda manifold, x: manifold.zero_tangent(x), jnp.asarray)
 _seen_from = per_factor(
@@ -73,32 +91,34 @@ def wrap(
         raise TypeError(
             f"optimizer must be an optax optimizer such as optax.adam(1e-3), got {optimizer!r}."
         )
-    inner = optax.with_extra_args_support(optimizer)
+    return in_tangent_spaces(manifold, lambda layout: (layout, optimizer))
+
+
+def in_tangent_spaces(
+    manifold: Any, choose: Callable[[Layout], tuple[Layout, optax.GradientTransformation]]
+) -> optax.GradientTransformationExtraArgs:
+    """`wrap`, with the manifolds to step on and the optimizer chosen from the layout."""
 
     def init(params: optax.Params) -> optax.OptState:
-        return inner.init(_origin(layout_at_start(manifold, params), params))
+        layout, inner = choose(layout_at_start(manifold, params))
+        return inner.init(_origin(layout, params))
 
     def update(
         grads: optax.Updates, state: optax.OptState, params: Any = None, **extra: Any
     ) -> tuple[optax.Updates, optax.OptState]:
         params = trained_part(params, grads)
-        layout = layout_for_update(manifold, grads, params)
-
-        def gradient(grads: Any) -> Any:
-            return _to_coordinates(layout, params, factors.gradient(layout, params, grads))
-
+        layout, inner = choose(layout_for_update(manifold, grads, params))
         if "grad" in extra:
-            extra["grad"] = gradient(extra["grad"])
+            extra["grad"] = _gradient(layout, params, extra["grad"])
         if "value_fn" in extra:
             extra["value_fn"] = _pulled_back(extra["value_fn"], layout, params)
         origin = _origin(layout, params)
-        steps, state = inner.update(gradient(grads), state, origin, **extra)
-        updates = factors.displacement(layout, params, _from_coordinates(layout, params, steps))
+        steps, state = optax.with_extra_args_support(inner).update(
+            _gradient(layout, params, grads), state, origin, **extra
+        )
+        updates = _displacement(layout, params, steps)
         moved = optax.apply_updates(params, updates)
-
-        def move_vector(arrays: Any) -> Any:
-            v = _from_coordinates(layout, params, arrays)
-            return _to_coordinates(layout, moved, factors.transport(layout, params, moved, v))
+        move_vector = functools.partial(_transport, layout, params, moved)
 
         def move_position(arrays: Any) -> Any:
             return move_vector(_seen_from(layout, params, steps, arrays))

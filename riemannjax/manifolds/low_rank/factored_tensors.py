@@ -137,8 +137,15 @@ class FactoredTensors(Manifold):
     def defect(self, x: Point) -> Array:
         x = as_point(self, x)
         errors = each(lambda u: gram(u, u) - identity_like(u), self._parts(x)[1])
-        full = jnp.stack(each(has_full_rank, self._weights(jax.lax.stop_gradient(x)))).all()
+        full = self._has_full_rank(jax.lax.stop_gradient(x))
         return jnp.where(full, vectors.max_abs(errors) / 2, jnp.inf)
+
+    def _has_full_rank(self, x: Point) -> Array:
+        return jnp.stack(each(has_full_rank, self._weights(x))).all()
+
+    @staticmethod
+    def _inverse(upper: Square) -> Square:
+        return jax.scipy.linalg.solve_triangular(upper, identity_like(upper))
 
     def project(self, x: Point, v: Ambient) -> Tangent:
         """The tangent part of a full tensor, or of the change that a change of factors makes."""
@@ -165,7 +172,8 @@ class FactoredTensors(Manifold):
         return vectors.norm(self._parts(x)[0])
 
     def velocity(self, x: Point, v: Tangent) -> Ambient:
-        moves = each(lambda w, r: matmul(w, _inverse(r).T), unstacked(v.turns), self._weights(x))
+        turns, weights = unstacked(v.turns), self._weights(x)
+        moves = each(lambda w, r: matmul(w, self._inverse(r).T), turns, weights)
         return self._joined(v.core, moves)
 
     def acceleration(self, x: Point, v: Tangent) -> Ambient:
@@ -243,10 +251,6 @@ def _is_dense(value: Any) -> bool:
 
 def _slope(function: Callable[[Point], Array], x: Point, change: Ambient) -> Array:
     return jax.jvp(function, (x,), (change,))[1]
-
-
-def _inverse(upper: Square) -> Square:
-    return jax.scipy.linalg.solve_triangular(upper, identity_like(upper))
 
 
 def rows_at(table: Array, places: Sequence[Array], sizes: Sequence[int]) -> Array:

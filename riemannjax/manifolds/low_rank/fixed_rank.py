@@ -99,10 +99,17 @@ class FixedRank(Manifold):
         return left, matmul(gram(left, u), s, gram(v, right)), right
 
     def defect(self, x: Factors) -> Array:
-        u, s, v = as_point(self, x)
-        values = jnp.diagonal(truncated_svd(lax.stop_gradient(s), self.r)[1]).real
+        x = u, _, v = as_point(self, x)
         skewed = jnp.maximum(self._frames(self.m).defect(u), self._frames(self.n).defect(v))
-        return jnp.where(values[-1] > vectors.epsilon(s) * values[0], skewed, jnp.inf)
+        return jnp.where(self._has_full_rank(lax.stop_gradient(x)), skewed, jnp.inf)
+
+    def _has_full_rank(self, x: Factors) -> Array:
+        values = jnp.diagonal(truncated_svd(x[1], self.r)[1]).real
+        return values[-1] > vectors.epsilon(x) * values[0]
+
+    @staticmethod
+    def _inverse(core: Matrix) -> Matrix:
+        return jnp.linalg.inv(core)
 
     def project(self, x: Factors, v: Ambient) -> FixedRankTangent:
         """The tangent part of an m×n matrix, or of the change that a tuple (du, ds, dv) makes."""
@@ -142,14 +149,14 @@ class FixedRank(Manifold):
         return vectors.norm(x[1])
 
     def velocity(self, x: Factors, v: FixedRankTangent) -> Factors:
-        inverse = jnp.linalg.inv(x[1])
+        inverse = self._inverse(x[1])
         return matmul(v.left, inverse), v.core, matmul(v.right, adjoint(inverse))
 
     def acceleration(self, x: Factors, v: FixedRankTangent) -> Factors:
         # The bases stay orthonormal, and the product's acceleration is 2·du·s·dvᴴ, which is normal.
         left, core, right = x
         du, ds, dv = self.velocity(x, v)
-        inverse, left_square, right_square = jnp.linalg.inv(core), gram(du, du), gram(dv, dv)
+        inverse, left_square, right_square = self._inverse(core), gram(du, du), gram(dv, dv)
         return (
             -matmul(left, left_square) - 2 * matmul(du, matmul(ds, inverse)),
             matmul(left_square, core) + matmul(core, right_square),
