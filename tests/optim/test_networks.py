@@ -1,6 +1,7 @@
 """`adamw` and `muon` on the kernels of networks, against SciPy, optax and closed forms."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -106,11 +107,12 @@ def test_10_000_steps_keep_the_constraint(build, rate):
 @every_optimizer
 def test_bfloat16_adds_up_steps_that_it_cannot_hold(build):
     """Each step is far below the spacing of the numbers near 1, which is 2^−7."""
-    start = {"kernel": jnp.eye(1, 2, dtype=jnp.bfloat16), "gain": jnp.ones((), jnp.bfloat16)}
+    start = {"kernel": jnp.eye(2, dtype=jnp.bfloat16), "gain": jnp.ones((), jnp.bfloat16)}
     optimizer = build(rj.optim.select(start, {"kernel": rj.Orthonormal}), 1e-3)
     found, _ = train(optimizer, lambda p, _: -p["kernel"][0, 1] - p["gain"], start, 200)
     assert {leaf.dtype for leaf in found.values()} == {np.dtype(jnp.bfloat16)}
-    assert_close(jax.tree.map(np.float32, found), [1.2, np.cos(0.2), np.sin(0.2)], 0.02)
+    turned = scipy.linalg.expm([[0, 0.2], [-0.2, 0]])
+    assert_close(jax.tree.map(np.float32, found), [1.2, turned], 0.02)
 
 
 def test_a_half_precision_leaf_that_the_user_changes_stays_changed():
@@ -224,7 +226,7 @@ def test_like_layers_share_their_products(build):
 
 
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "lora"])
-def test_steps_lower_for_accelerators_without_the_host_or_float64(name, x64):
+def test_steps_lower_for_accelerators_without_the_host_or_float64(name, dtype):
     if name == "lora":
         shapes = {"lora_a": (8, 2), "lora_b": (2, 6)}
         params = {k: jax.ShapeDtypeStruct(s, jnp.bfloat16) for k, s in shapes.items()}
@@ -234,6 +236,7 @@ def test_steps_lower_for_accelerators_without_the_host_or_float64(name, x64):
         optimizer = OPTIMIZERS[name](rj.optim.select(params, {"*": rj.Orthonormal}), 0.1)
     with jax.numpy_rank_promotion("raise"):
         text = traced_step(optimizer, params).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "dot_general" in text and "xf64" not in text
+    # Where the user has turned float64 on, optax holds its few coefficients in it.
+    assert "dot_general" in text and not re.search(by_precision(dtype, "f64", r"x\d+xf64"), text)
     assert "callback" not in text and "lapack" not in text
     assert name == "lora" or "custom_call" not in text  # which is how a factorization would show
