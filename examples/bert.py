@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from huggingface_hub import hf_hub_download
 from safetensors.flax import load_file
-from tokenizers import Tokenizer
+from tokenizers import Padding, Tokenizer, Truncation
 
 
 def load(model):
@@ -38,9 +38,8 @@ def load(model):
 
 def tokenize(tokenizer, texts, length):
     """The tokens, cut or padded to one length, and which of them are no padding."""
-    tokenizer.enable_truncation(length)
-    tokenizer.enable_padding(length=length)
-    encoded = tokenizer.encode_batch(texts)
+    sizes = {"padding": Padding(length=length), "truncation": Truncation(length)}
+    encoded = tokenizer.compile().encode_batch(texts, **sizes)
     return np.array([e.ids for e in encoded]), np.array([e.attention_mask for e in encoded], bool)
 
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.linalg
 from support import assert_close, key
+from training_support import normal, train
 
 import riemannjax as rj
 
@@ -28,7 +30,7 @@ every_optimizer = pytest.mark.parametrize("build", OPTIMIZERS.values(), ids=OPTI
 
 
 def choose(path, leaf):
-    """The recipe of docs/training.md."""
+    """A manifold tree may also be mapped by hand."""
     names = jax.tree_util.keystr(path, simple=True, separator="/").split("/")
     return CIRCLE if "layers" in names and {"kernel", "weight"} & set(names) else None
 
@@ -159,3 +161,107 @@ def test_a_stored_second_moment_may_name_every_axis_of_its_parameter():
     updates, state = OPTIMIZERS["adam"](CIRCLE).update(box(-START[::-1]), stored, box(START))
     assert_close(START + updates.value, END, 1e-5)
     assert jax.tree.structure(state) == jax.tree.structure(stored)
+
+
+# The optimizers for networks, on each framework's own layers
+
+TARGET = normal(4, 6, seed=1)
+RATE = optax.cosine_decay_schedule(0.1, 300)
+
+
+def misfit(layer):
+    """Least where the layer's matrix is nearest to the target."""
+    return jnp.sum((layer(jnp.eye(4)) - TARGET) ** 2)
+
+
+def fit_linen(layer, prepare):
+    params, optimizer = prepare(layer.init(key(), jnp.eye(4)))
+    found, _ = train(optimizer, lambda p, _: misfit(lambda x: layer.apply(p, x)), params, 300)
+    return layer.apply(found, jnp.eye(4))
+
+
+def fit_nnx(layer, prepare, wrt=nnx.Param):
+    params, rule = prepare(nnx.state(layer, wrt))
+    nnx.update(layer, params)
+    optimizer = nnx.Optimizer(layer, rule, wrt=wrt)
+
+    @nnx.jit
+    def step(layer, optimizer):
+        optimizer.update(layer, nnx.grad(misfit, argnums=nnx.DiffState(0, wrt))(layer))
+
+    for _ in range(300):
+        step(layer, optimizer)
+    return layer(jnp.eye(4))
+
+
+def fit_equinox(layer, prepare):
+    layer, optimizer = prepare(layer)
+
+    @eqx.filter_jit
+    def step(layer, state):
+        grads = eqx.filter_grad(lambda layer: misfit(jax.vmap(layer)))(layer)
+        updates, state = optimizer.update(grads, state, layer)
+        return eqx.apply_updates(layer, updates), state
+
+    state = optimizer.init(eqx.filter(layer, eqx.is_array))
+    for _ in range(300):
+        layer, state = step(layer, state)
+    return jax.vmap(layer)(jnp.eye(4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.parametrize("build", [rj.optim.adamw, rj.optim.muon])
+@pytest.mark.parametrize("framework", ["linen", "nnx", "equinox"])
+def test_a_wide_layer_reaches_the_polar_factor(framework, build, precision):
+    def prepare(params):
+        rules = {"layers/*/weight" if framework == "equinox" else "*kernel": rj.Orthonormal}
+        manifold = rj.optim.select(params, rules)
+        return rj.optim.nearest(manifold, params), build(manifold, RATE)
+
+    options = {"use_bias": False, "param_dtype": jnp.dtype(precision)}
+    if framework == "linen":
+        boxed = nn.with_partitioning(nn.initializers.lecun_normal(), (None, None))
+        found = fit_linen(nn.Dense(6, kernel_init=boxed, **options), prepare)
+    elif framework == "nnx":
+        found = fit_nnx(nnx.Linear(4, 6, rngs=nnx.Rngs(0), **options), prepare)
+    else:
+        layer = eqx.nn.MLP(4, 6, 1, 0, use_final_bias=False, dtype=jnp.dtype(precision), key=key())
+        found = fit_equinox(layer, prepare)
+    assert_close(found, scipy.linalg.polar(TARGET)[0], 1e-3 if precision == "float32" else 2**-8)
+
+
+class LinenAdapter(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        x = nn.Dense(2, use_bias=False, name="lora_a")(x)
+        return nn.Dense(6, use_bias=False, kernel_init=nn.initializers.zeros, name="lora_b")(x)
+
+
+class EquinoxAdapter(eqx.Module):
+    lora_a: eqx.nn.Linear
+    lora_b: eqx.nn.Linear
+    activation: object = jnp.positive
+
+    def __call__(self, x):
+        return self.activation(self.lora_b(self.lora_a(x)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("framework", ["linen", "nnx", "nnx in bfloat16", "equinox"])
+def test_an_adapter_reaches_the_truncated_svd(framework):
+    def prepare(params):
+        return params, rj.optim.lora(RATE, weight_decay=0)
+
+    is_half = "bfloat16" in framework
+    if framework == "linen":
+        found = fit_linen(LinenAdapter(), prepare)
+    elif framework == "equinox":
+        layers = (eqx.nn.Linear(m, n, False, key=key(m)) for m, n in [(4, 2), (2, 6)])
+        found = fit_equinox(EquinoxAdapter(*layers), prepare)
+    else:
+        options = {"param_dtype": jnp.bfloat16 if is_half else jnp.float32, "rngs": nnx.Rngs(0)}
+        base = nnx.Linear(4, 6, kernel_init=nnx.initializers.zeros, **options)
+        found = fit_nnx(nnx.LoRA(4, 2, 6, base_module=base, **options), prepare, nnx.LoRAParam)
+    u, s, vt = np.linalg.svd(TARGET)
+    assert_close(found, u[:, :2] * s[:2] @ vt[:2], 0.02 if is_half else 1e-3)

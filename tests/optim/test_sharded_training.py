@@ -1,6 +1,7 @@
 """The number of devices is fixed when JAX starts, so each test runs this file as a script."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 
@@ -26,7 +27,7 @@ OPTIMIZERS = {
 }
 
 
-@pytest.mark.parametrize("case", ["explicit_axes", "flax_annotations"])
+@pytest.mark.parametrize("case", ["explicit_axes", "flax_annotations", "networks"])
 def test_four_devices(case):
     if case == "flax_annotations":
         pytest.importorskip("flax")
@@ -121,6 +122,48 @@ def flax_annotations():
             assert_sharded(kernel, mesh, P("d"))
 
 
+def networks():
+    """Like leaves, of which one is sharded otherwise, take the steps that they take unsharded."""
+    pair = {"lora_a": FRAME[:, :2], "lora_b": GRAD.T[:2]}
+    params = {
+        "frames": [FRAME, FRAME, FRAME, FRAME, FRAME.T.astype(jnp.bfloat16)],
+        "pairs": [pair] * 3,
+        "rows": ROWS,
+    }
+    specs = {
+        "frames": [P("d"), P("d"), P("d"), P(None, "d"), P(None, "d")],
+        "pairs": [{"lora_a": P("d"), "lora_b": P(None, "d")}] * 3,
+        "rows": P("d"),
+    }
+    manifold = rj.optim.select(params, {"frames/*": rj.Orthonormal, "rows": rj.UnitNorm})
+    grads = optax.tree.random_like(jax.random.key(0), params)
+    for optimizer in (
+        rj.optim.adamw(manifold, 0.1),
+        rj.optim.muon(manifold, 0.1),
+        rj.optim.lora(0.1),
+    ):
+
+        @jax.jit
+        def step(params, grads, state, optimizer=optimizer):
+            updates, state = optimizer.update(grads, state, params)
+            return optax.apply_updates(params, updates), state
+
+        expected, _ = step(params, grads, jax.jit(optimizer.init)(params))
+        for axis_type in AxisType.Auto, AxisType.Explicit:
+            mesh = jax.make_mesh((4,), ("d",), axis_types=(axis_type,))
+            shardings = jax.tree.map(functools.partial(NamedSharding, mesh), specs)
+            sharded = jax.device_put((params, grads), (shardings, shardings))
+            with jax.set_mesh(mesh):
+                start = optimizer.init(sharded[0])
+                found, state = step(*sharded, start)
+            for a, b, spec in zip(*map(jax.tree.leaves, (found, expected, specs)), strict=True):
+                tol = 100 * float(jnp.finfo(a.dtype).eps) if a.dtype == "float32" else 2**-7
+                np.testing.assert_allclose(np.float32(a), np.float32(b), atol=tol)
+                assert_sharded(a, mesh, spec)
+            for a, b in zip(*map(jax.tree.leaves, (state, start)), strict=True):
+                assert a.size < 16 or a.sharding.is_equivalent_to(b.sharding, a.ndim)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
-    {"explicit_axes": explicit_axes, "flax_annotations": flax_annotations}[sys.argv[1]]()
+    globals()[sys.argv[1]]()
