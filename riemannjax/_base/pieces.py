@@ -20,6 +20,8 @@ def split(array: Array, shapes: Shapes) -> list[Array]:
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def never(array: Array) -> list[Array]:
+        if array.ndim > 1:  # both branches must give a row the same sharding
+            return [jnp.zeros_like(array[0])] * len(shapes)
         zeros = {shape: jnp.zeros(shape, array.dtype) for shape in set(shapes)}
         return [zeros[shape] for shape in shapes]
 

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import AxisType
 
 from riemannjax._base import Ambient, Point, Tangent, validate
-from riemannjax._base.sharding import left_to_the_compiler
+from riemannjax._base.sharding import left_to_the_compiler, sharded_like
 from riemannjax.linalg import vectors
 from riemannjax.manifolds import stacking
 from riemannjax.manifolds.flat.euclidean import Euclidean
@@ -78,7 +79,8 @@ def per_factor(
         rows = list(curved_rows.values())
         found = batched(on_leaf, rows) if stacks else [on_leaf(*row) for row in rows]
         results.update(zip(curved_rows, found, strict=True))
-        return structure.unflatten(results[place] for place in range(len(entries)))
+        tree = structure.unflatten(results[place] for place in range(len(entries)))
+        return sharded_like(tree, trees[0])
 
     return apply
 
@@ -89,7 +91,9 @@ def batched(function: Callable[..., Any], rows: list[Any]) -> list[Any]:
     def kind_of(row: Any) -> Any:
         return jax.tree.structure(row), list(map(jax.typeof, jax.tree.leaves(row)))
 
-    if not validate.is_traced(rows):
+    # Along automatic axes a trace does not know the shardings, and a stack would mix them.
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(rows))
+    if not validate.is_traced(rows) or any(AxisType.Auto in mesh.axis_types for mesh in meshes):
         return [function(*row) for row in rows]
     results: dict[int, Any] = {}
     for group in stacking.like_groups(map(kind_of, rows)):

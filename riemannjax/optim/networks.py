@@ -7,6 +7,7 @@ import optax
 from jax import Array
 
 from riemannjax._base import Real, validate
+from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.linalg.matrix_functions.by_products import flattened_spectrum
 from riemannjax.optim.factors import per_factor, rows_of, unchanged
 from riemannjax.optim.half import in_float32
@@ -73,6 +74,15 @@ def _flattened(manifold: Any, a: Array) -> Array:
 
 
 _flattened_leaves = per_factor(_flattened, unchanged, stacks=True)
+
+
+def _on_any_mesh(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Optax's Muon refuses to multiply along an explicit axis of a mesh."""
+
+    def update(grads: Any, state: Any, params: Any) -> Any:
+        return left_to_the_compiler(optimizer.update, grads, state, params, like=(grads, state))
+
+    return optax.GradientTransformation(optimizer.init, update)
 
 
 @injectable
@@ -148,6 +158,7 @@ def muon(
             optax.stateless(lambda momenta, _: _flattened_leaves(frames, momenta)),
             optax.scale_by_learning_rate(learning_rate),
         )
-        return layout, optax.partition({"orthonormal": own, "others": others}, lambda _: labels)
+        parts = {"orthonormal": own, "others": _on_any_mesh(others)}
+        return layout, optax.partition(parts, lambda _: labels)
 
     return in_float32(in_tangent_spaces(manifold, choose))

@@ -161,7 +161,7 @@ def networks():
                 np.testing.assert_allclose(np.float32(a), np.float32(b), atol=tol)
                 assert_sharded(a, mesh, spec)
             for a, b in zip(*map(jax.tree.leaves, (state, start)), strict=True):
-                assert a.size < 16 or a.sharding.is_equivalent_to(b.sharding, a.ndim)
+                assert a.sharding.is_equivalent_to(b.sharding, a.ndim)
 
 
 if __name__ == "__main__":
