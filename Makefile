@@ -38,6 +38,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/many_leaves.py
 	$(BIN)/python benchmarks/registrations.py
+	$(BIN)/python benchmarks/training.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ _RESOLUTION = 1e-6
 class LoRAState(NamedTuple):
     """Pickles name this class."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax finds a count by this name
     #: The first moments, shaped like the factors.
     mu: Any
     #: The second moments: for each pair, two r×r matrices.
@@ -92,7 +92,7 @@ def _pair_step(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any
 @jax.jit
 def _stepped(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any:
     """`_pair_step` for factors as they are stored, with any leading axes."""
-    turned = _turned(*(factor.shape for factor in factors))
+    turned: Any = _turned(*(factor.shape for factor in factors))
 
     def tall(pair: Any) -> Any:
         return tuple(a.mT if turns else a for a, turns in zip(pair, turned, strict=True))

@@ -45,7 +45,7 @@ def select(params: Any, rules: Mapping[str, Any]) -> Any:
         return [glob for glob in rules if fnmatch.fnmatchcase(path, glob)]
 
     def is_point(names: tuple[str, ...], node: Any) -> bool:
-        rule = next((rules[glob] for glob in globs_for("/".join(names))), None)
+        rule: Any = next((rules[glob] for glob in globs_for("/".join(names))), None)
         structure: Any = jax.tree.structure(node)
         return is_manifold(rule) and structure == jax.tree.structure(point_shapes(rule))
 

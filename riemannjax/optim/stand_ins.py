@@ -57,7 +57,7 @@ class ByProducts(Orthonormal):
         return _Square(n, p) if n == p else _Tall(n, p)
 
 
-def _pseudoinverse(a: Matrix) -> Matrix:
+def _pseudoinverse(a: Matrix, /) -> Matrix:
     """The factors' gradients say nothing along singular values at the level of round-off."""
     left, values, right = thin_svd(lax.stop_gradient(a))
     is_resolved = values > 100 * vectors.epsilon(values) * values[0]

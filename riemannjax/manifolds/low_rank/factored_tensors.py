@@ -144,7 +144,7 @@ class FactoredTensors(Manifold):
         return jnp.stack(each(has_full_rank, self._weights(x))).all()
 
     @staticmethod
-    def _inverse(upper: Square) -> Square:
+    def _inverse(upper: Square, /) -> Square:
         return jax.scipy.linalg.solve_triangular(upper, identity_like(upper))
 
     def project(self, x: Point, v: Ambient) -> Tangent:

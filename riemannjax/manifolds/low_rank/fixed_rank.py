@@ -108,7 +108,7 @@ class FixedRank(Manifold):
         return values[-1] > vectors.epsilon(x) * values[0]
 
     @staticmethod
-    def _inverse(core: Matrix) -> Matrix:
+    def _inverse(core: Matrix, /) -> Matrix:
         return jnp.linalg.inv(core)
 
     def project(self, x: Factors, v: Ambient) -> FixedRankTangent:
