@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,11 @@ class Rearranged(LinearImage):
     def _order(self) -> tuple[int, ...]:
         """The axes of a point, in the order in which the model has them."""
 
+    @property
+    @abc.abstractmethod
+    def _model(self) -> Manifold:
+        """The manifold of the matrices or vectors."""
+
     def _length(self, axes: Sequence[int]) -> int:
         return math.prod(self._shape[axis] for axis in axes)
 
@@ -68,3 +73,8 @@ class Rearranged(LinearImage):
 
     def squared_dist(self, x: Array, y: Array) -> Array:
         return self._model.squared_dist(self._to_model(x), self._to_model(y))
+
+
+def on_model(manifold: Rearranged, function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(model, *arrays)`, with the arrays rearranged for it and the result put back."""
+    return manifold._from_model(function(manifold._model, *map(manifold._to_model, arrays)))

@@ -16,7 +16,7 @@ from riemannjax.manifolds import stacking
 from riemannjax.manifolds.flat.euclidean import Euclidean
 from riemannjax.manifolds.manifold import Manifold
 from riemannjax.manifolds.product import Power
-from riemannjax.manifolds.rearranged import Rearranged
+from riemannjax.manifolds.rearranged import Rearranged, on_model
 from riemannjax.manifolds.spheres.sphere import Oblique, Sphere
 from riemannjax.objective import derivatives
 from riemannjax.optim.layout import Layout, is_entry
@@ -43,15 +43,15 @@ def per_factor(
 
     def on_factors(manifold: Manifold, *parts: Any) -> Any:
         if isinstance(manifold, Rearranged):
-            x, *others = map(manifold._to_model, parts)
-            result = on_factors(manifold._model, x, *others)
-            # The model's axes are not the leaf's, so each entry gets the number of its factor.
-            if scalar:
-                result = lax.broadcast_in_dim(result, x.shape, range(result.ndim))
-            return manifold._from_model(result)
+            return on_model(manifold, for_each_entry if scalar else on_factors, *parts)
         if (factor := _row_of(manifold)) is None:
             return curved(manifold, *parts)
         return jax.vmap(functools.partial(on_factors, factor))(*parts)
+
+    # A model's axes are not the leaf's, so each entry gets the number of its factor.
+    def for_each_entry(model: Manifold, x: Any, *others: Any) -> Any:
+        numbers = on_factors(model, x, *others)
+        return lax.broadcast_in_dim(numbers, x.shape, range(numbers.ndim))
 
     # Layers of one shape are traced once. An unused point still tells which devices to run on.
     @functools.partial(jax.jit, keep_unused=True)

@@ -19,13 +19,13 @@ class Float32State(NamedTuple):
     inner: optax.OptState
 
 
-def _is_half(leaf: Any) -> bool:
+def is_half(leaf: Any) -> bool:
     return getattr(leaf, "dtype", None) in (jnp.bfloat16, jnp.float16)
 
 
 def widened(tree: Any) -> Any:
     """The tree with float32 in place of half precision."""
-    return jax.tree.map(lambda leaf: leaf.astype("float32") if _is_half(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf.astype("float32") if is_half(leaf) else leaf, tree)
 
 
 def _trusted(copy: Array, leaf: Array) -> Array:
@@ -40,14 +40,14 @@ def in_float32(optimizer: optax.GradientTransformationExtraArgs) -> Any:
 
     def init(params: optax.Params) -> Float32State:
         def copy(node: Any) -> Any:
-            return widened(node) if any(map(_is_half, jax.tree.leaves(node))) else None
+            return widened(node) if any(map(is_half, jax.tree.leaves(node))) else None
 
         copies = jax.tree.map(copy, params, is_leaf=is_box)
         return Float32State(copies, optimizer.init(widened(params)))
 
     def update(grads: Any, state: Float32State, params: Any = None, **extra: Any) -> Any:
         leaves, structure = jax.tree.flatten(trained_part(params, grads))
-        places = [place for place, leaf in enumerate(leaves) if _is_half(leaf)]
+        places = [place for place, leaf in enumerate(leaves) if is_half(leaf)]
         stored, wide = jax.tree.leaves(state.copies), list(leaves)
         if params is not None and len(stored) != len(places):
             raise ValueError(

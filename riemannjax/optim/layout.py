@@ -152,9 +152,9 @@ def _opened(prefix: Any) -> Any:
 
 
 def _is_state_of_a_model(entry: Any) -> bool:
-    """Boxes come from mapping over a model, so one that is not being trained is no typo."""
+    """Boxes and empty nodes come from mapping over a model, so an untrained one is no typo."""
     leaves = jax.tree.leaves(entry, is_leaf=lambda node: is_box(node) or is_entry(node))
-    return bool(leaves) and all(map(is_box, leaves))
+    return all(map(is_box, leaves))
 
 
 class _Child(NamedTuple):

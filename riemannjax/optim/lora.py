@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from riemannjax._base import Real
+from riemannjax._base import Real, validate
 from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import Matrix, gram, matmul
@@ -52,7 +52,7 @@ def _inverse_root(values: Array) -> Array:
 
 def _pair_step(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any:
     """The updates and the moments of one pair. Both factors come tall, for the product abᵀ."""
-    rate, count, b1, b2, eps, weight_decay = settings
+    count, rate, b1, b2, eps, weight_decay = settings
     a, b = factors
     # A start with a = 0 is the same product as the usual one, with a random a and b = 0.
     is_usual = vectors.max_abs(a) != 0
@@ -89,13 +89,15 @@ def _pair_step(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any
     return updates, mu, nu
 
 
-@jax.jit
-def _stepped(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _stepped(
+    transposed: bool | None, settings: Any, factors: Any, grads: Any, mu: Any, nu: Any
+) -> Any:
     """`_pair_step` for factors as they are stored, with any leading axes."""
-    turned: Any = _turned(*(factor.shape for factor in factors))
+    (is_transposed,) = _readings(factors[0], factors[1], transposed)
 
     def tall(pair: Any) -> Any:
-        return tuple(a.mT if turns else a for a, turns in zip(pair, turned, strict=True))
+        return (pair[0].mT, pair[1]) if is_transposed else (pair[0], pair[1].mT)
 
     def step(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any:
         function = functools.partial(_pair_step, settings)
@@ -108,19 +110,20 @@ def _stepped(settings: Any, factors: Any, grads: Any, mu: Any, nu: Any) -> Any:
     return left_to_the_compiler(step, settings, factors, grads, mu, nu, like=(factors, mu, nu))
 
 
-def _turned(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[bool, bool] | None:
-    """Which factors to transpose so that the rank comes last; `None` if they are no pair.
+def _readings(a: Any, b: Any, transposed: bool | None) -> list[bool]:
+    """The values of `transposed` that fit these factors, among those that the user allows.
 
     Flax multiplies a (inputs, r) by b (r, outputs). Equinox and PyTorch store both transposed.
     """
-    if min(len(a), len(b)) < 2 or a[:-2] != b[:-2]:
-        return None
-    if a[-1] == b[-2] <= min(a[-2], b[-1]):
-        return False, True
-    return (True, False) if a[-2] == b[-1] <= min(a[-1], b[-2]) else None
+    is_real = a.dtype == b.dtype and a.dtype.kind == "f"
+    if not is_real or min(a.ndim, b.ndim) < 2 or a.shape[:-2] != b.shape[:-2]:
+        return []
+    (i, j), (k, n) = a.shape[-2:], b.shape[-2:]
+    fits = {False: j == k <= min(i, n), True: i == n <= min(j, k)}
+    return [reading for reading in fits if fits[reading] and transposed in (None, reading)]
 
 
-def _pairs(params: Any, factors: tuple[str, str]) -> list[tuple[int, int]]:
+def _pairs(params: Any, factors: tuple[str, str], transposed: bool | None) -> list[tuple[int, int]]:
     """The places of each pair among the leaves."""
     found: list[Any] = []
     map_with_names(lambda names, leaf: found.append((names, leaf)), params)
@@ -136,14 +139,17 @@ def _pairs(params: Any, factors: tuple[str, str]) -> list[tuple[int, int]]:
         if other not in places:
             raise ValueError(f"{path} is half of a LoRA pair: there is no {other_path}.")
         if own[-1] == factors[0]:
-            both = leaf, found[places[other]][1]
-            types = [jax.typeof(array) for array in both]
-            is_real = types[0].dtype == types[1].dtype and types[0].dtype.kind == "f"
-            if not (is_real and _turned(types[0].shape, types[1].shape)):
+            a, b = jax.typeof(leaf), jax.typeof(found[places[other]][1])
+            if not (readings := _readings(a, b, transposed)):
                 raise ValueError(
                     f"{path} and {other_path} must be real, of one precision, and of shapes "
                     "(..., m, r) and (..., r, n) with r <= m, n, or both transposed. Got "
-                    f"{types[0].str_short()} and {types[1].str_short()}."
+                    f"{a.str_short()} and {b.str_short()}, with transposed={transposed}."
+                )
+            if len(readings) > 1:
+                raise ValueError(
+                    f"{path} and {other_path} are square, so their order is unknown. Set "
+                    "transposed=False for the product A·B, or True for B·A."
                 )
             pairs.append((places[names], places[other]))
     if not pairs:
@@ -152,24 +158,24 @@ def _pairs(params: Any, factors: tuple[str, str]) -> list[tuple[int, int]]:
     return pairs
 
 
-def _on_pairs(factors: tuple[str, str], rate: Any, *settings: Real) -> Any:
+def _on_pairs(factors: tuple[str, str], transposed: bool | None, *settings: Any) -> Any:
     def init(params: Any) -> LoRAState:
         leaves, nu = jax.tree.leaves(params), []
-        for first, _ in _pairs(params, factors):
+        for first, _ in _pairs(params, factors, transposed):
             a = leaves[first]
             rank = min(a.shape[-2:])
             nu.append(tuple(jnp.zeros((*a.shape[:-2], rank, rank), a.dtype) for name in factors))
         return LoRAState(jnp.zeros((), "int32"), optax.tree.zeros_like(params), nu)
 
     def update(grads: Any, state: LoRAState, params: Any) -> tuple[Any, LoRAState]:
-        count, pairs = optax.safe_increment(state.count), _pairs(params, factors)
-        now = rate(state.count) if callable(rate) else rate, count.astype(float), *settings
+        count, pairs = optax.safe_increment(state.count), _pairs(params, factors, transposed)
+        now = count.astype(float), *(s(state.count) if callable(s) else s for s in settings)
         trees = _, updates, mu = [jax.tree.leaves(tree) for tree in (params, grads, state.mu)]
         rows = [
             (*((leaves[a], leaves[b]) for leaves in trees), tuple(nu))
             for (a, b), nu in zip(pairs, state.nu, strict=True)
         ]
-        results = batched(functools.partial(_stepped, now), rows)
+        results = batched(functools.partial(_stepped, transposed, now), rows)
         for (a, b), result in zip(pairs, results, strict=True):
             (updates[a], updates[b]), (mu[a], mu[b]), _ = result
         nu = boxed_like([result[2] for result in results], state.nu)
@@ -182,6 +188,7 @@ def lora(
     learning_rate: optax.ScalarOrSchedule,
     *,
     factors: tuple[str, str] = ("lora_a", "lora_b"),
+    transposed: bool | None = None,
     b1: Real = 0.9,
     b2: Real = 0.999,
     eps: Real = 1e-8,
@@ -195,14 +202,16 @@ def lora(
         −α·(adam(GV)·Vᵀ + U·adam(GᵀU)ᵀ + weight_decay·AB),
 
     where `adam` has an r×r second moment. So the product's path is the same for AR and R⁻¹B with
-    any invertible R. AᵀA stays as it was at the start. All other leaves get `optax.adamw`, and
-    leaves in half precision are trained through a float32 copy in the state.
+    any R that keeps the condition number of A below 1,000. AᵀA stays as it was at the start. Other
+    leaves get `optax.adamw`, and those in half precision have a float32 copy in the state.
 
     Args:
         learning_rate: α, a number or an optax schedule.
         factors: the names of A, which starts at random, and of its sibling B, which usually starts
-            at 0. Their shapes are (..., m, r) and (..., r, n), or both transposed. A name may also
-            be that of a layer that holds the matrix.
+            at 0. Their shapes are (..., m, r) and (..., r, n), with r <= m, n. A name may also be
+            that of a layer that holds the matrix.
+        transposed: whether both are stored transposed, as in Equinox and PyTorch. By default the
+            shapes tell, which those of square factors cannot.
         b1, b2, eps, weight_decay: as in `optax.adamw`.
 
     >>> import jax, jax.numpy as jnp, optax, riemannjax as rj
@@ -219,15 +228,16 @@ def lora(
     if len(names) != 2 or len({name for name in names if isinstance(name, str)}) != 2:
         raise TypeError(f"lora: factors must be two different names, got {factors!r}.")
     factors = names[0], names[1]
+    validate.choice("lora: transposed", transposed, (None, False, True))
 
     def labels(params: Any) -> Any:
-        paired = {place for pair in _pairs(params, factors) for place in pair}
+        paired = {place for pair in _pairs(params, factors, transposed) for place in pair}
         places = range(len(jax.tree.leaves(params)))
         return boxed_like(["pairs" if place in paired else "others" for place in places], params)
 
     inner = optax.partition(
         {
-            "pairs": _on_pairs(factors, learning_rate, b1, b2, eps, weight_decay),
+            "pairs": _on_pairs(factors, transposed, learning_rate, b1, b2, eps, weight_decay),
             "others": optax.adamw(learning_rate, b1, b2, eps, weight_decay=weight_decay),
         },
         labels,

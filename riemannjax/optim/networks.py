@@ -10,7 +10,7 @@ from riemannjax._base import Real, validate
 from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.linalg.matrix_functions.by_products import flattened_spectrum
 from riemannjax.optim.factors import per_factor, rows_of, unchanged
-from riemannjax.optim.half import in_float32
+from riemannjax.optim.half import in_float32, is_half
 from riemannjax.optim.injection import injectable, revealed
 from riemannjax.optim.layout import Layout, check_prefix, is_entry
 from riemannjax.optim.stand_ins import ByProducts, replaced
@@ -19,6 +19,11 @@ from riemannjax.optim.wrap import in_tangent_spaces
 
 def check_settings(owner: str, rate: Any, eps: Real, weight_decay: Any, **decays: Real) -> None:
     """Raise for a setting out of range. Those that are traced pass."""
+    if any(map(is_half, (rate, eps, weight_decay, *decays.values()))):
+        raise TypeError(
+            f"{owner}: half precision cannot hold the settings. Give `optax.inject_hyperparams` "
+            "the option hyperparam_dtype=jnp.float32."
+        )
     validate.rate(f"{owner}: learning_rate", rate)
     validate.rate(f"{owner}: weight_decay", weight_decay)
     validate.required_real(f"{owner}: eps", eps, above=0)
@@ -108,7 +113,7 @@ def muon(
 
     less its normal part, by a fixed count of matrix products. For a square matrix this is the
     steepest tangent step of spectral norm α (Bernstein, "Modular manifolds"). For others it gains
-    at least as much as that step, and is up to 16% longer.
+    at least as much as that step, and is up to 16% longer. A step beyond 0.4 is cut to that norm.
 
     All other leaves follow `optax.contrib.muon`, inside `wrap` if they are constrained: matrices
     get Muon, and the rest AdamW. Leaves in half precision are trained through a float32 copy.

@@ -47,6 +47,7 @@ NNX_TREES = {
     "state": lambda net: jax.tree.map_with_path(choose, nnx.state(net)),
     "params": lambda net: jax.tree.map_with_path(choose, nnx.state(net, nnx.Param)),
     "pure": lambda net: jax.tree.map_with_path(choose, nnx.pure(nnx.state(net, nnx.Param))),
+    "module": lambda net: rj.optim.select(net, {"layers/*/kernel": CIRCLE}),
     "dict": lambda net: {"layers": [{"kernel": CIRCLE, "bias": None}], "norm": None},
 }
 

@@ -110,13 +110,28 @@ def test_stacked_transposed_and_bfloat16_pairs_beside_other_leaves():
     assert_close(half, truncated(TARGET, 3), 0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("transposed", [False, True])
+def test_square_factors_in_the_order_given(transposed):
+    """With A = diag(a), the first step at B = 0 changes the product by the whitened gradient."""
+    start = pair(np.diag(np.geomspace(0.1, 10, 9, dtype="float32")))
+    turn = np.linalg.qr(TARGET[:9])[0]
+
+    def ordered(p):
+        return p["lora_b"] @ p["lora_a"] if transposed else product(p)
+
+    optimizer = rj.optim.lora(0.1, transposed=transposed)
+    found, _ = train(optimizer, lambda p, _: -jnp.sum(turn * ordered(p)), start, 1)
+    assert_close(ordered(found), 0.1 * 9**0.5 * turn, 1e-4)
+
+
 def test_the_product_decays_and_other_leaves_follow_adamw():
     start = pair(normal(12, 3), normal(3, 9)) | {"bias": normal(3)}
 
     def loss(params, _):
         return jnp.sum(jnp.sin(params["bias"]))
 
-    found, _ = train(rj.optim.lora(0.1, weight_decay=0.5), loss, start, 4)
+    found, _ = train(rj.optim.lora(0.1, weight_decay=lambda _: 0.5), loss, start, 4)
     expected, _ = train(optax.adamw(0.1, weight_decay=0.5), loss, start, 4)
     assert_close(
         [product(found), found["bias"]], [0.95**4 * product(start), expected["bias"]], 1e-5
@@ -153,6 +168,7 @@ def test_no_array_is_larger_than_a_factor():
         ({"q": {"lora_a": TARGET}}, "q/lora_a is half of a LoRA pair: there is no q/lora_b"),
         ({"q": [{"lora_b": TARGET}]}, "q/0/lora_b is half of a LoRA pair"),
         ({"q": pair(normal(12, 3), normal(2, 9))}, r"q/lora_a and q/lora_b .*\[12,3\] .*\[2,9\]"),
+        ({"q": pair(normal(9, 9))}, "q/lora_a and q/lora_b are square.*transposed=False"),
         ({"q": pair(normal(12, 3) * 1j)}, "q/lora_a and q/lora_b must be real"),
         ({"q": {"A": TARGET, "B": TARGET}}, r"Set `factors` to two of \['A', 'B', 'q'\]"),
     ],

@@ -228,7 +228,7 @@ def test_like_layers_share_their_products(build):
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "lora"])
 def test_steps_lower_for_accelerators_without_the_host_or_float64(name, dtype):
     if name == "lora":
-        shapes = {"lora_a": (8, 2), "lora_b": (2, 6)}
+        shapes = {"lora_a": (32, 8), "lora_b": (8, 16)}
         params = {k: jax.ShapeDtypeStruct(s, jnp.bfloat16) for k, s in shapes.items()}
         optimizer = rj.optim.lora(0.1)
     else:

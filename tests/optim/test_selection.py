@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import assert_close
 
@@ -65,6 +66,12 @@ def test_kernels_that_do_not_fit(build):
         optimizer.init({"kernel": np.eye(3, 2, dtype="float32")})
     with pytest.raises(ValueError, match=r"params\['kernel'\] does not lie on .*optim.nearest"):
         optimizer.init({"kernel": np.ones((2, 3), jnp.bfloat16)})
+
+
+def test_injected_settings_in_half_precision():
+    """`optax.inject_hyperparams` would round b2 to 1."""
+    with pytest.raises(TypeError, match=r"hyperparam_dtype=jnp\.float32"):
+        optax.inject_hyperparams(rj.optim.adamw)(None, 0.1).init(np.ones(2, jnp.bfloat16))
 
 
 def test_nearest_keeps_half_precision_and_free_leaves():
