@@ -34,7 +34,8 @@ def without_lost_axes(tree: Any) -> Any:
         for field in _AXIS_NAMES:
             names = metadata.get(field)
             if isinstance(names, tuple | PartitionSpec) and len(names) > rank:
-                node = node.replace(**{field: tuple(names)[:rank]})
+                # Flax 0.12.0 replaces no metadata without a value.
+                node = node.replace(value=arrays[0], **{field: tuple(names)[:rank]})
         return node
 
     return jax.tree.map(trim, tree, is_leaf=is_box)

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from solver_cases import SOLVERS
 from support import assert_close, by_precision, covering, equations, key, names
 
@@ -24,6 +23,8 @@ def equinox_layer():
 
 
 def nnx_layer():
+    from flax import nnx
+
     graph, state = nnx.split(nnx.Linear(2, 2, rngs=nnx.Rngs(0)))
     state["kernel"] = nnx.Param(jnp.ones((2, 3)))
     return state, lambda state: (nnx.merge(graph, state).kernel[...], state["bias"][...])
