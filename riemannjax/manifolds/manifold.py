@@ -203,6 +203,11 @@ class Manifold(Frozen, abc.ABC):
         """Whether entries can near a bound at which the metric hides the cost's slope."""
         return False
 
+    @property
+    def _has_curved_faces(self) -> bool:
+        """Whether a face bounds an eigenvalue, and so lies across the entries."""
+        return False
+
     def _inward(self, x: Point, grad: Tangent) -> Ambient:
         """A long shift of the entries that lie next to a face, and that the cost would raise."""
         return vectors.zeros_like(x)
@@ -313,7 +318,7 @@ class TangentSpace(vectors.Space):
         self.to_entries = at_x(manifold._to_entries)
         self.from_coordinates = at_x(manifold._from_coordinates)
         # For the stopping rule, next to a bound on the entries.
-        self.has_faces = manifold._has_faces
+        self.has_faces, self.has_curved_faces = manifold._has_faces, manifold._has_curved_faces
         self.kept_inside, self.inward = at_x(manifold._kept_inside), at_x(manifold._inward)
         self.surfaced, self.to_interior = at_x(manifold._surfaced), at_x(manifold._to_interior)
 

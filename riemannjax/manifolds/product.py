@@ -135,6 +135,10 @@ class Factorwise(Manifold):
     def _has_faces(self) -> bool:
         return any(factor._has_faces for factor in self._factors)
 
+    @property
+    def _has_curved_faces(self) -> bool:
+        return any(factor._has_curved_faces for factor in self._factors)
+
     def _inward(self, x: Point, grad: Tangent) -> Ambient:
         return self._each("_inward", x, grad)
 

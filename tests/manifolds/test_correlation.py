@@ -76,11 +76,11 @@ def test_the_nearest_correlation_matrix(size, dtype):
 
 
 @slow
-@pytest.mark.exhaustive
 def test_a_method_of_first_order_ends_on_the_boundary_too():
-    a = disturbed(0.01)
-    found = rj.minimize(squared_gap, MANIFOLD, np.eye(N), args=(a,), solver=rj.LBFGS())
-    assert_close(found.raise_if_failed().x, alternating_projections(a), 1e-4)
+    """The last eigenvalue to vanish has a faint slope, and the others are at 0 by then."""
+    for a in map(disturbed, [0.005, 0.007, 0.009, 0.01, 0.012, 0.015, 0.02, 0.05]):
+        found = rj.minimize(squared_gap, MANIFOLD, np.eye(N), args=(a,), solver=rj.LBFGS())
+        assert_close(found.raise_if_failed().x, alternating_projections(a), 1e-4)
 
 
 def misfit(x, sample):

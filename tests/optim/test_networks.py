@@ -85,7 +85,7 @@ def test_stacked_layers_heads_and_embeddings(build):
 
 @pytest.mark.slow
 @every_optimizer
-@pytest.mark.parametrize("rate", [0.02, 10.0])
+@pytest.mark.parametrize("rate", [0.02, pytest.param(10.0, marks=pytest.mark.exhaustive)])
 def test_10_000_steps_keep_the_constraint(build, rate):
     def loss(params, number):  # targets that never rest keep the steps long to the end
         def pull(a):

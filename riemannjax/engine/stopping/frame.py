@@ -49,6 +49,9 @@ class Frame:
         self.slopes: Operator = jax.linearize(space.to_entries, self._zero)[1]
         errors = vectors.times(absolute(at.x), vectors.fixed_noise(at.x, 1))
         errors = vectors.scale(ULPS * vectors.epsilon(at.x), errors)
+        if space.has_curved_faces:
+            # An ulp across a curved face is a long way in the metric, and would excuse any promise.
+            errors = space.kept_inside(errors)
         #: The absolute slope of the cost along each entry.
         self.steepness = absolute(self.slopes(at.grad))
         #: How far each entry moves if x is off by about `ULPS` ulps.

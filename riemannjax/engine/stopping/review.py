@@ -57,7 +57,9 @@ def review(method: Method, state: State, wanted: Array | bool, may_move: Array |
 def _examined(method: Method, state: State, active: Array) -> tuple[Examination, Stats]:
     subject, at, work = method.unconstrained(state)
     frame = Frame(subject, at, state.start_scale, 0 if state.seed is None else state.seed[0])
-    hessian = hessian_at(subject, at) if method.uses_hessian else None
+    # A curved face cuts differences of gradients short, so that the cost seems flat across it.
+    takes_products = method.uses_hessian or frame.space.has_curved_faces
+    hessian = hessian_at(subject, at) if takes_products else None
     if hessian is not None and hessian.by_differences:
         hessian = None  # the rule's own differences follow the units
 

@@ -194,6 +194,8 @@ class Correlation(ArrayManifold):
     def _has_faces(self) -> bool:
         return True
 
+    _has_curved_faces = _has_faces
+
     def _kept_inside(self, x: Array, shift: Array) -> Array:
         root = _root(x)
         eigenvalues = jnp.diagonal(root.core) ** 2
