@@ -79,8 +79,8 @@ def attempt_of(
     # A step that owes its length to round-off in the gradient would drift along a symmetry.
     drifts = 2 * found.gain < slope_noise(frame.at) * length
     # The shift leaves a gradient of shift·length unsolved. Along a direction of low curvature, a
-    # large one could hide a gain.
-    most = 2 * max(vectors.epsilon(noise), _SOFTEST) * jnp.maximum(noise, found.gain)
+    # large one could hide a gain. As in a trial, that counts from half of a hollow step's `least`.
+    most = max(vectors.epsilon(noise), _SOFTEST) * jnp.maximum(_SURPRISE * noise, 2 * found.gain)
     hides = ((shift * length) ** 2 > most) & ~units.is_noise
     # Try even a step that promises nothing: differences of gradients may make it far too short.
     tried = ~drifts & ~is_excused

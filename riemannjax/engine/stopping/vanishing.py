@@ -42,10 +42,11 @@ def is_exact_fit(frame: Frame, units: Units, probes: Probes) -> Array:
     slope in units promises. The test takes no Newton step, since that fails near a lower rank."""
     left = jnp.maximum(jnp.abs(frame.at.value), units.slope(frame) ** 2 / 2)
     # One coarse variable may make all of that cost, so the probes must explain each entry's slope.
+    # Their pulls on an entry may cancel by chance, so count at least what its unit predicts.
+    predicted = units.of(units.of(probes.sizes(frame, units)))
+    pulls = jax.tree.map(jnp.maximum, predicted, probes.pulls)
     unexplained = jax.tree.map(
-        lambda slope, pull: jnp.maximum(slope - _PROBE_MARGIN * pull, 0),
-        frame.steepness,
-        probes.pulls,
+        lambda slope, pull: jnp.maximum(slope - _PROBE_MARGIN * pull, 0), frame.steepness, pulls
     )
     # A probe that meets a wall rises too, so the cost must also be small beside its terms.
     small = jnp.maximum(vectors.epsilon(left) ** 0.5 * frame.at.value_scale, 4 * probes.noise)
