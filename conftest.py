@@ -37,6 +37,13 @@ def _wants_x64(item):
     return "x64" in getattr(item, "fixturenames", ()) or parameters.get("dtype") == "float64"
 
 
+def pytest_itemcollected(item):
+    """`dtype` marks float64 as slow. For a test that is slow already, that makes it exhaustive."""
+    is_slow_twice = len(list(item.iter_markers("slow"))) > 1
+    if is_slow_twice and _wants_x64(item) and "dtype" in item.fixturenames:
+        item.add_marker("exhaustive")
+
+
 @pytest.hookimpl(trylast=True)  # after pytest has grouped the tests by their fixtures
 def pytest_collection_modifyitems(items):
     items.sort(key=_wants_x64)

@@ -47,6 +47,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=pytest.mark.slow if i > 2 else ()) for i, n in enumerate(USES)]
 )

@@ -83,6 +83,7 @@ def test_bad_settings(build):
         build()
 
 
+@pytest.mark.slow
 def test_settings_are_leaves_and_a_bad_one_ends_its_own_lane():
     sizes = jnp.array([0.1, 0.2, -0.1])
     runs = jax.vmap(lambda size: solve(solver=rj.GradientDescent(step_size=size)))(sizes)
@@ -172,6 +173,7 @@ def test_closures_over_traced_values_inside_scan():
     assert_close(values, [0.5, 1, 1.5], 1e-6)
 
 
+@pytest.mark.slow
 def test_stepping_by_hand_is_minimize():
     solver, objective = rj.LBFGS(), rj.Objective(rayleigh, SPHERE, args=(A,))
     solution, state = solve(solver=solver), solver.init(objective, X0)
@@ -251,6 +253,7 @@ def test_the_default_tolerance_follows_the_size_of_x():
     assert_close(runs.x[2:], np.zeros((2, 3)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [rj.TrustRegions(), rj.ARC("cg"), rj.LBFGS()])
 def test_an_unbounded_cost_never_converges(solver):
     solution = rj.minimize(lambda x: x[0] - x[1] ** 2, rj.Euclidean(2), [0, 1], solver=solver)
@@ -306,6 +309,7 @@ def test_keys_may_be_raw():
     assert raw.x.shape == jax.eval_shape(lambda: solve(solver=solver, key=key())).x.shape == (5,)
 
 
+@pytest.mark.slow
 def test_the_default_tolerance_on_tiny_matrices():
     def cost(x):
         return 1e8 * jnp.trace(x) - jnp.linalg.slogdet(x)[1]

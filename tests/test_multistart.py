@@ -11,6 +11,7 @@ def wells(x):
     return jnp.sum((x**2 - 1) ** 2 + x / 4)
 
 
+@pytest.mark.slow
 def test_multistart_keeps_the_best_of_uneven_chunks():
     starts = np.array([[1.1], [0.9], [np.nan], [1.3], [-1.2], [0.5], [2.0]])
     roots = np.sort(np.roots([4, 0, -4, 0.25]))
@@ -22,6 +23,7 @@ def test_multistart_keeps_the_best_of_uneven_chunks():
     assert found.best.history.value.shape == (31,) and "6 CONVERGED" in repr(found)
 
 
+@pytest.mark.slow
 def test_multistart_over_keys_from_one_saddle():
     found = rj.multistart(
         lambda x: (x[0] ** 2 - 1) ** 2 * (2 + x[0]) + x[0] ** 3 / 2 - x[0],

@@ -124,6 +124,7 @@ def test_a_geometric_median_at_a_datum(dtype):
     assert (found.penalized == 0).all(axis=1).tolist() == [True] + 4 * [False]
 
 
+@pytest.mark.exhaustive
 @slow
 def test_derivatives_pass_through_every_penalty(x64):
     """The problems are separate, and each answer is a prox that a test above has checked."""
@@ -186,6 +187,7 @@ def test_a_set_of_ones_own(x64):
     assert found.violation <= 1e-10
 
 
+@pytest.mark.exhaustive
 @slow
 def test_sparse_components_on_stiefel_from_many_starts():
     """Each column is a planted block. Off the blocks the cost has no slope, so those stay 0."""

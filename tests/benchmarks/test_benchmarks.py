@@ -9,6 +9,7 @@ from support import ROOT
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.exhaustive
 def test_the_peer_counts_on_small_instances():
     problems = ["maxcut", "shapefit"]
     command = [sys.executable, ROOT / "benchmarks" / "compare.py", "--quick", "--size", "0.2"]

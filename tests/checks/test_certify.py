@@ -53,6 +53,7 @@ def test_a_curved_metric(x64):
     assert_close(found.min_eigenvalue, [2, -2, 0], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_constant_on_the_manifold(dtype):
     stiefel = rj.Stiefel(7, 3)
     found = rj.certify(lambda x: jnp.sum(x**2), stiefel, stiefel.random_point(key()), key=key())
@@ -67,6 +68,7 @@ def test_too_few_steps_are_inconclusive():
         rj.certify(rayleigh, rj.Sphere(200), np.eye(200)[1], args=(a,), key=None)
 
 
+@pytest.mark.slow
 def test_a_stiff_direction_hides_neither_slope_nor_curvature():
     def run(soft, x):
         def cost(x):

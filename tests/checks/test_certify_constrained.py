@@ -37,6 +37,7 @@ def quadratic(x, hessian, slope, centre, *_):
     return rayleigh(x - centre, hessian) + slope @ (x - centre)
 
 
+@slow
 def test_non_negative_unit_vector(dtype):
     cases = [
         ([0.6, 0, 0.8, 0], PULL, "MINIMUM"),
@@ -273,6 +274,7 @@ def test_l1(dtype):
     assert_close(found.eigenvector[3], [0, -1, 0], 1e-5)
 
 
+@exhaustive
 @slow
 def test_group_l2_curves_across_a_row_that_is_not_zero(dtype):
     """The norm's Hessian is (I − uuᵀ)/‖x‖, for the unit vector u along x."""

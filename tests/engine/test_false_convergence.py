@@ -205,6 +205,7 @@ def test_a_variable_that_shrinks_a_long_way_has_not_vanished(solver, dtype):
     assert found.converged.any() and found.value[found.converged].max() < 1e-10
 
 
+@slow
 def test_certify_takes_hand_written_derivatives():
     a = np.diag([1.0, 2.0, 4.0])
 

@@ -47,6 +47,7 @@ def test_a_dominant_subspace_in_both_modes(projector, dtype):
     assert_close(found, expected, by_precision(dtype, 1e-4, 1e-6))
 
 
+@pytest.mark.slow
 def test_second_derivatives_without_jit(x64):
     def solution(t):
         found = rj.minimize(rayleigh, rj.Sphere(6), BASIS[:, 0], args=(A + t * E,))
@@ -59,6 +60,7 @@ def test_second_derivatives_without_jit(x64):
     assert_close(jax.hessian(solution)(0.1), jax.jit(jax.hessian(exact))(0.1), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_complex_eigenvector(x64):
     skew = np.triu(E) - np.tril(E)
     sphere = rj.Sphere(6, field=complex)
@@ -111,6 +113,7 @@ def test_a_frechet_mean_in_its_points_and_the_curvature(x64):
     assert_close(jax.jit(jax.jacrev(summary))(jnp.zeros(2)), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_equations_of_an_affine_subspace(x64):
     def nearest_to_origin(normal):
         plane = rj.AffineSubspace(normal[None], [1.0])
@@ -121,6 +124,7 @@ def test_the_equations_of_an_affine_subspace(x64):
     assert_close(jax.jit(jax.jacrev(nearest_to_origin))(normal), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_solves_that_did_not_converge(x64):
     """A valid point gets the same formulas, and an invalid one gets zero. The start gets zero."""
 
@@ -151,6 +155,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert largest_array(10**6) == largest_array(10) == A.size
 
 
+@pytest.mark.slow
 def test_the_best_of_many_starts_has_the_envelope_derivative(x64):
     def least(t):
         return rj.multistart(

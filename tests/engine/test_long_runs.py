@@ -17,6 +17,7 @@ A, _ = symmetric_with([1, 2, 3, 5, 8])
 SPHERE, X0 = rj.Sphere(5), np.ones(5) / np.sqrt(5)
 
 
+@pytest.mark.slow
 def test_one_bar_for_each_run_of_a_batch(capfd):
     @jax.jit
     @jax.vmap

@@ -17,6 +17,7 @@ def test_four_devices(mode):
     assert subprocess.run([*SCRIPT, mode], timeout=900).returncode == 0
 
 
+@pytest.mark.exhaustive
 def test_two_processes_over_loopback():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

@@ -307,6 +307,7 @@ def test_principal_components_of_unscaled_data():
     assert found.converged.sum() > 48 and cosines[found.converged].min() > 0.9
 
 
+@slow
 def test_a_cost_that_depends_on_the_basis_fails_its_check():
     manifold = rj.Grassmann(50, 3)
     x, a = manifold.random_point(key(0)), manifold.random_point(key(1))

@@ -8,6 +8,7 @@ import riemannjax as rj
 nnx = pytest.importorskip("flax.nnx")
 
 
+@pytest.mark.slow
 def test_the_layer_finds_the_hidden_subspace():
     rows = [line.rsplit(maxsplit=2) for line in run_example("flax_orthonormal").splitlines()[1:]]
     before, after = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))

@@ -20,6 +20,7 @@ def test_generated_matrices():
     np.testing.assert_allclose(found[0], found[1], rtol=0, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_real_matrices():
     found = run(str(shared_data("spd/connectomes_train_FNC.csv")))

@@ -10,12 +10,14 @@ def run(*arguments):
     return [float(re.search(r"  (-?[\d.]+)", line)[1]) for line in lines]
 
 
+@pytest.mark.slow
 def test_generated_graph():
     bound, dual, cut = run()
     assert dual == pytest.approx(bound, rel=1e-5)
     assert 0.878 * bound <= cut <= bound  # Goemans and Williamson's guarantee
 
 
+@pytest.mark.slow
 def test_published_bound():
     bound, dual, cut = run(str(shared_data("gset/G14")))
     assert bound == pytest.approx(3191.5675, rel=1e-6) and dual == pytest.approx(bound, rel=1e-5)

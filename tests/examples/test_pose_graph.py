@@ -29,6 +29,7 @@ def run(tmp_path, *arguments):
     return [float(re.search(pattern, output)[1]) for pattern in patterns]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
     pytest.importorskip("matplotlib")
@@ -59,12 +60,14 @@ def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
     assert abs(optimum - freedom) < 3 * np.sqrt(2 * freedom)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_published_optimum_without_the_preconditioner(tmp_path):
     start, optimum, _ = run(tmp_path, shared_data("g2o/smallGrid3D.g2o"), "--no-preconditioner")
     assert start > optimum == pytest.approx(1025.39806, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_loss_sets_a_false_edge_aside(tmp_path):
     """The sound edges agree, so what is left is the false one's loss: 2²·z/(2² + z)."""

@@ -85,6 +85,7 @@ def test_generated_tree():
     assert float(run("--epochs", "150")["mean average precision"]) > 0.85
 
 
+@pytest.mark.slow
 def test_a_small_file(tmp_path):
     path = tmp_path / "pairs"
     path.write_text("pug dog\nboxer dog\ndog animal\nlynx cat\npuma cat\ncat animal\n")
@@ -93,6 +94,7 @@ def test_a_small_file(tmp_path):
     assert float(report["mean average precision"]) > 0.85
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_mammals():
     report = run(str(shared_data("wordnet/wordnet_mammal_hypernyms.tsv")), "--epochs", "200")

@@ -58,6 +58,7 @@ def squared_gap(x, target):
     return jnp.vdot(x - target, x - target).real
 
 
+@slow
 def test_unitary_procrustes(dtype):
     a, b = complex_normal(2, 9, 4)
     found = solve(lambda u, a, b: squared_gap(a @ u, b), rj.Unitary(4), a, b)

@@ -30,7 +30,7 @@ from riemannjax.linalg.vectors import add_scaled, dot, scale
 
 every_manifold = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 # The laws take seconds to compile, so the quick suite has one manifold of each main family.
-QUICK = ("sphere", "stiefel", "grassmann", "so3", "spd", "hyperbolic", "fixed-rank")
+QUICK = ("sphere", "stiefel", "spd", "hyperbolic")
 LANES = 4
 ZERO, ONE = np.zeros(LANES), np.ones(LANES)
 

@@ -73,6 +73,7 @@ def test_hessian_is_the_closed_form_for_any_core(dtype):
         assert_close(product((U, core, V)), expected, by_precision(dtype, 2e-5, 1e-13))
 
 
+@pytest.mark.slow
 def test_truncated_svd_is_reached_superlinearly(x64):
     tail = [1, 0.8, 0.5, 0.1]
     spectra = [5, 4, 2, *tail], [3, 3, 3, *tail], [1e3, 30, 2, *tail]

@@ -47,6 +47,7 @@ class Orthant(rj.Manifold):
         return x * jnp.exp(v / x)
 
 
+@pytest.mark.slow
 def test_an_embedded_manifold_gets_exact_derivatives_and_solves(x64):
     a, _ = symmetric_with([1, 2, 3, 5, 8])
     frames = Frames(5)
@@ -61,6 +62,7 @@ def test_an_embedded_manifold_gets_exact_derivatives_and_solves(x64):
         frames.exp(x, v)
 
 
+@pytest.mark.slow
 def test_a_metric_of_its_own(x64):
     orthant, x, v = Orthant(), jnp.array([0.1, 1, 30]), jnp.array([1.0, 2, 3])
     # In the coordinates log x, the sum has gradient x and Hessian diag(x).

@@ -30,7 +30,8 @@ def nnx_layer():
     return state, lambda state: (nnx.merge(graph, state).kernel[...], state["bias"][...])
 
 
-@pytest.mark.parametrize("build", [equinox_layer, pytest.param(nnx_layer, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [equinox_layer, nnx_layer])
 def test_a_model_is_a_point(build):
     model, arrays = build()
     manifold = rj.Product(jax.tree.map(choose, model))
@@ -178,6 +179,7 @@ def test_every_user_function_sees_the_users_tree():
     assert_close((slope, found.history.records[found.stats.steps]), (5, [3, 3]), 1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_stacked_solves_under_vmap_with_leaves_in_unlike_units(dtype):
     """Each axis ends along its target, and each free leaf at its own unit."""

@@ -43,6 +43,7 @@ def test_solvers_find_the_nearest_point(name):
     assert_close(embed(found.x), NEAREST, 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_certify_tells_the_truncated_svd_from_a_saddle():
     # Keeping the singular value σ and dropping τ gives the eigenvalue 1 − τ/σ.
     for kept, verdict, least in [([0, 1], "MINIMUM", 1 - 1 / 3), ([0, 2], "SADDLE", 1 - 3)]:
@@ -54,6 +55,7 @@ def test_certify_tells_the_truncated_svd_from_a_saddle():
         assert found.min_eigenvalue == pytest.approx(least, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_checks_pass_with_slope_three(x64):
     x = jax.jit(MANIFOLD.random_point)(key())
     for check in (
@@ -63,6 +65,7 @@ def test_checks_pass_with_slope_three(x64):
         assert check.raise_if_failed().slope == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_of_a_solve_at_repeated_singular_values(x64):
     tilt = np.random.default_rng(0).standard_normal((4, 4))
 

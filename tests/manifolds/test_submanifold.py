@@ -16,6 +16,7 @@ def on_sphere(x, squared_radius):
     return x @ x - squared_radius
 
 
+@pytest.mark.slow
 def test_a_sphere_given_by_its_equation_reaches_the_least_eigenvector(dtype):
     def solve(squared_radius, x0):
         sphere = rj.Submanifold(on_sphere, 6, args=(squared_radius,))

@@ -219,6 +219,7 @@ def hidden_well_grad(x, centre, width):
     return np.array([1000 * x[0], (x[1] - centre) * (((x[1] - centre) / width) ** 2 - 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

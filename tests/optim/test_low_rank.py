@@ -13,6 +13,7 @@ import riemannjax as rj
 MANIFOLD = rj.FixedRank(64, 64, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [

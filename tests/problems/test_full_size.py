@@ -37,6 +37,7 @@ def test_solvers_reach_their_tolerances_at_one_cost(name, x64):
     assert values == pytest.approx([values[0]] * 6, rel=1e-9, abs=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_max_cut_takes_about_the_authors_calls(x64):
     shared_data("gset/G22")
     for solver, published in SECOND_ORDER.items():

@@ -41,6 +41,7 @@ def test_subspace(dtype):
     assert_close(x @ x.T, leading @ leading.T, by_precision(dtype, 1e-4, 1e-8))
 
 
+@pytest.mark.slow
 def test_svd_of_a_sparse_matrix(x64):
     a = scipy.sparse.random_array((12, 16), density=0.4, random_state=0)
     u, v = solved(problems.svd(a, 3), solver=rj.ARC("cg")).x
@@ -91,6 +92,7 @@ def test_maxcut_bound_of_the_five_cycle(dtype):
     assert_close(bound, 2.5 * (1 + np.cos(np.pi / 5)), 1e-6)
 
 
+@pytest.mark.slow
 def test_rotations_ignore_outliers(x64):
     truth = Rotation.random(8, random_state=0).as_matrix()
     edges = np.transpose(np.triu_indices(8, 1))
@@ -108,6 +110,7 @@ def test_the_likelihood_of_rotations_is_a_density(x64):
     assert_close(np.mean(density * (1 - np.cos(angles))), 1, 1e-10)  # Haar measure of the angle
 
 
+@pytest.mark.slow
 def test_shapefit_recovers_exact_directions(dtype):
     points = np.random.default_rng(0).standard_normal((10, 3))
     edges = np.transpose(np.triu_indices(10, 1))

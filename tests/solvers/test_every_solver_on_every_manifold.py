@@ -12,7 +12,7 @@ from support import assert_close, key
 import riemannjax as rj
 from riemannjax.linalg import vectors
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.exhaustive]
 
 GROUPS = 8
 CONSTANT_CURVATURE = ("poincare", "subspace-sphere", "positive", "simplex", "log-euclidean")
@@ -59,20 +59,15 @@ def in_groups(names):
     return [list(names)[start::GROUPS] for start in range(GROUPS)]
 
 
-def in_ci_if(chosen, *values, id=None):
-    return pytest.param(*values, marks=[] if chosen else [pytest.mark.exhaustive], id=id)
-
-
 def pairs():
-    """In CI each solver meets one group, and each group a solver or two."""
-    for turn, (label, solver) in enumerate(SOLVERS.items()):
+    for label, solver in SOLVERS.items():
         groups = in_groups(CASES)
         if isinstance(solver, rj.RAGD):
             groups = in_groups([name for name, case in CASES.items() if not case.lacks])
         if isinstance(solver, rj.GeodesicMapAGD):
             groups = [[name] for name in CONSTANT_CURVATURE]
         for index, names in enumerate(groups):
-            yield in_ci_if(index == turn % len(groups), solver, names, id=f"{label}-{index}")
+            yield pytest.param(solver, names, id=f"{label}-{index}")
 
 
 @pytest.mark.parametrize(("solver", "names"), list(pairs()))
@@ -82,7 +77,7 @@ def test_the_target_is_found(solver, names, x64):
     assert_close(jax.jit(embed)(solution.raise_if_failed().x), target, 1e-6)
 
 
-@pytest.mark.parametrize("index", [in_ci_if(index == 1, index) for index in range(GROUPS)])
+@pytest.mark.parametrize("index", range(GROUPS))
 def test_certify_and_implicit_derivatives(index, x64):
     manifold, embed, cost, x0, target, velocity = seeking(*in_groups(CASES)[index])
 
@@ -102,14 +97,8 @@ def test_certify_and_implicit_derivatives(index, x64):
     assert certificate.is_minimum and certificate.min_eigenvalue > 0
 
 
-@pytest.mark.parametrize(
-    ("index", "linear_solver"),
-    [
-        in_ci_if(index % 4 == turn, index, linear_solver)
-        for index in range(GROUPS)
-        for turn, linear_solver in ((0, "cg"), (2, "qr"))
-    ],
-)
+@pytest.mark.parametrize("linear_solver", ["cg", "qr"])
+@pytest.mark.parametrize("index", range(GROUPS))
 def test_least_squares_and_its_covariance(index, linear_solver, x64):
     manifold, embed, _, x0, target, _ = seeking(*in_groups(CASES)[index])
 

@@ -206,6 +206,7 @@ SMALL_TERMS = {
 }
 
 
+@slow
 @pytest.mark.parametrize("name", SMALL)
 def test_the_verdict_on_a_small_problem(name, dtype):
     *_, start, status, least = SMALL[name]

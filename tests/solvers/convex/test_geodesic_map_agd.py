@@ -133,6 +133,7 @@ def test_printed_form_with_the_minimizer_outside(constrained):
     assert constrained or found.grad_norm == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "manifold", [rj.SpecialOrthogonal(3), rj.Grassmann(4, 1), rj.Sphere(3, field=complex)], ids=repr
@@ -187,6 +188,7 @@ def test_bad_settings():
     assert names(found) == ["RUNNING", "INVALID_SETTING", "INVALID_SETTING"]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_no_stall_ends_a_method_before_its_promised_steps():
     manifold = rj.Hyperbolic(2)

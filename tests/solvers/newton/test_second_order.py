@@ -207,6 +207,7 @@ def test_an_infinite_hessian_is_survived(solver):
     assert_close(solution.x, [4, 4], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [rj.TrustRegions, rj.ARC])
 def test_a_failed_test_of_curvature_is_not_convergence(method):
     def cost(x):
@@ -255,6 +256,7 @@ def test_going_on_from_beside_a_saddle_after_a_test_of_curvature(stored_radius, 
     assert_close(solve(state, tol=1e-5).raise_if_failed().value, 0.5, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
 def test_starts_share_the_data(wrap):
     a, sphere = jnp.asarray(symmetric_with(np.arange(600))[0]), rj.Sphere(600)

@@ -23,7 +23,8 @@ EXHAUSTIVE = [pytest.mark.slow, pytest.mark.exhaustive]
 perturbed = pytest.mark.parametrize("method", [rj.PRGD, rj.PTAGD])
 
 
-@pytest.mark.parametrize("method", [pytest.param(rj.PRGD, marks=pytest.mark.slow), rj.PTAGD])
+@pytest.mark.slow
+@perturbed
 def test_256_keys_leave_the_second_eigenvector(method, dtype):
     dense, basis = symmetric_with(SPECTRUM)
 
@@ -62,6 +63,7 @@ def test_an_escape_on_grassmann_is_certified(method, x64):
     assert_close((before.min_eigenvalue, after.min_eigenvalue, solution.value), (-1, 1, -6.5), 1e-8)
 
 
+@pytest.mark.slow
 @perturbed
 def test_the_curvature_tolerance_decides_which_saddles_count(method, x64):
     def run(curvature_tol):

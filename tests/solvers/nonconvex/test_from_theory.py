@@ -238,6 +238,7 @@ def busemann(x):
     return jnp.log(x[0] - x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("manifold", "cost", "smoothness", "hessian_lipschitz", "curvature"),
     [

@@ -45,6 +45,7 @@ def test_ptagd_where_the_whole_decrease_drowns(dtype):
     assert np.abs(found.x[:, 1]).min() - 0.0633 >= -(1e-3**0.5)
 
 
+@pytest.mark.slow
 def test_prgd_where_rounding_could_erase_the_perturbation():
     solver = rj.PRGD.from_theory(smoothness=1, hessian_lipschitz=1, radius=10, **SURE)
     found = from_a_saddle(lambda z: valley(z - 1, 0.25), rj.Euclidean(2), np.ones(2), solver, 1000)
