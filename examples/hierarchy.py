@@ -1,4 +1,4 @@
-"""Reading a hierarchy from a text file: one line `word ancestor` for each pair."""
+"""Reading a hierarchy: from a text file with lines `word ancestor`, or from WordNet's folder."""
 
 import codecs
 import csv
@@ -24,6 +24,7 @@ _HEADERS = {
     ("child", "parent"),
     ("id1", "id2"),
 }
+_SYNSET = re.compile(r"(\d{8}) \d\d n [0-9a-f]{2} (\S+)([^|]*)\|")
 
 
 class FormatError(ValueError):
@@ -88,14 +89,35 @@ def _warn_of_lookalikes(path, pairs):
                     warnings.warn(message, stacklevel=3)
 
 
+def _noun_pairs(path):
+    """The same from WordNet's `data.noun`. A noun is named by its first word and its offset."""
+    names, links = {}, {}
+    for number, line in _lines(path):
+        if not (start := _SYNSET.match(line)):
+            if names or not re.match(r"\d{1,2}\b", line):  # the licence's lines are numbered
+                message = f"expected 'OFFSET CATEGORY n COUNT WORD ... | ...', got {line[:80]!r}"
+                raise FormatError(path, number, message)
+            continue
+        offset, word, rest = start.groups()
+        names[offset] = f"{word}.{offset}"
+        # The pointer @ leads to a more general noun, and @i to the class of an instance.
+        links |= {(offset, above): number for above in re.findall(r" @i? (\d{8}) n ", rest)}
+    for (_, above), number in links.items():
+        if above not in names:
+            raise FormatError(path, number, f"no noun has the offset {above}")
+    return {(names[below], names[above]): number for (below, above), number in links.items()}
+
+
 def read_hierarchy(path):
     """The sorted names, and an array with one row of indices (word, ancestor) for each pair.
 
     Tabs, semicolons, commas or spaces separate the names. A pair of a word with itself is dropped,
     and ancestors of ancestors are added, so a list of parents is enough. A first line of titles,
-    such as `child parent` or `ancestor word`, sets the order of the columns.
+    such as `child parent` or `ancestor word`, sets the order of the columns. A folder is that
+    of Princeton WordNet's database, of which the nouns are read.
     """
-    pairs = {pair: number for pair, number in _pairs(path).items() if pair[0] != pair[1]}
+    path, read = (Path(path, "data.noun"), _noun_pairs) if Path(path).is_dir() else (path, _pairs)
+    pairs = {pair: number for pair, number in read(path).items() if pair[0] != pair[1]}
     if not pairs:
         raise FormatError(path, 1, "expected lines 'word ancestor', but no two names are paired")
     _warn_of_lookalikes(path, pairs)

@@ -1,23 +1,29 @@
-"""Embed a hierarchy in hyperbolic space, so that each word lies nearest to its ancestors.
+"""Embed a hierarchy in the Poincaré ball, so that each word lies nearest to its ancestors.
 
-Usage: python examples/wordnet.py [FILE], for lines `word ancestor`; without one, a tree is grown.
+Usage: python examples/wordnet.py [PATH], for a file with lines `word ancestor`, or for WordNet's
+folder, such as /usr/share/wordnet of Debian's `wordnet-base`. Without one, a tree is grown.
 """
 
 import argparse
 import functools
+import importlib.util
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.spatial
 from hierarchy import FormatError, closure, read_hierarchy
+from tqdm import tqdm
 
 import riemannjax as rj
 
-BATCH = 256
-NEGATIVES = 50
-RATE = 0.1
+# A step draws words, ancestors for each of them, and rivals for all of them together.
+WORDS, ANCESTORS, RIVALS = 512, 4, 256
+RATE = 0.5
+STEPS_IN_A_CALL = 100
 
 
 def random_tree(nodes, seed):
@@ -35,98 +41,159 @@ def lineages(pairs):
     return rows
 
 
-@jax.jit
-def distances_from(space, x, points):
-    return jax.vmap(space.dist, (None, 0))(x, points)
+def draw(key, lineage, batch):
+    """The indices of words, ancestors and rivals, and which rivals are no ancestors of each word."""
+    word_key, ancestor_key, rival_key = jax.random.split(key, 3)
+    count, width = len(lineage), min(RIVALS, len(lineage))
+    words = jax.random.randint(word_key, (batch,), 0, count)
+    related = lineage[words]
+    depths = jnp.sum(related != words[:, None], axis=1, keepdims=True)
+    places = jax.random.randint(ancestor_key, (batch, ANCESTORS), 0, depths)
+    ancestors = jnp.take_along_axis(related, places, axis=1)
+    # The rivals are a run of indices, so a subtraction finds an ancestor's place among them.
+    first = jax.random.randint(rival_key, (), 0, count)
+    unrelated = jnp.ones((batch, width), bool).at[
+        jnp.arange(batch)[:, None], (related - first) % count
+    ]
+    index = jnp.concatenate([words, ancestors.ravel(), (first + jnp.arange(width)) % count])
+    return index, unrelated.set(False, mode="drop")
 
 
-def loss(table, space, word, ancestor, others, lineage):
-    """The cross-entropy of picking the ancestor among unrelated words, with odds exp(−distance)."""
-    distances = distances_from(space, table[word], table[jnp.append(ancestor, others)])
-    competing = jnp.append(True, ~jnp.isin(others, lineage))
-    return -jax.nn.log_softmax(-distances, where=competing)[0]
+def loss(rows, unrelated):
+    """The cross-entropy of picking an ancestor among the rivals, with odds exp(−distance)."""
+    batch, dim = len(unrelated), rows.shape[1]
+    words, ancestors, rivals = jnp.split(rows, [batch, batch * (1 + ANCESTORS)])
+    distances = rj.hyperbolic.dist(words[:, None], ancestors.reshape(batch, ANCESTORS, dim))
+    # On the hyperboloid, one matrix product gives the cosh of all distances to the rivals.
+    left, right = rj.hyperbolic.to_hyperboloid(words), rj.hyperbolic.to_hyperboloid(rivals)
+    cosh = jnp.maximum(left.at[:, 1:].multiply(-1) @ right.T, 1 + 1e-6)
+    odds = jnp.sum(1 / (cosh + jnp.sqrt(cosh**2 - 1)), axis=1, where=unrelated, keepdims=True)
+    return jnp.log1p(odds * jnp.exp(distances)).sum()
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def train(space, pairs, lineage, key, *, steps):
-    """One point of `space` for each word."""
-    nodes = len(lineage)
-    manifold = rj.Power(space, nodes)
+def trainer(dim, batch, steps):
+    """The optimizer, and a function that takes a step for each of some keys, in place."""
     # Slow first steps let the directions sort themselves out while all words are near the origin.
     schedule = optax.warmup_cosine_decay_schedule(RATE / 100, RATE, steps // 3, steps)
-    optimizer = rj.optim.adam(manifold, schedule)
+    # No momentum: the other words have moved on by the time that a word is drawn again.
+    table = rj.optim.sparse_adam(rj.PoincareBall(dim), schedule, b1=0.0)
 
-    def batch_loss(table, key):
-        pair_key, negative_key = jax.random.split(key)
-        words, ancestors = jax.random.choice(pair_key, pairs, (BATCH,)).T
-        others = jax.random.randint(negative_key, (BATCH, NEGATIVES), 0, nodes)
-        each = jax.vmap(functools.partial(loss, table, space))
-        return each(words, ancestors, others, lineage[words]).mean()
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def advance(rows, state, lineage, keys):
+        def step(carry, key):
+            rows, state = carry
+            index, unrelated = draw(key, lineage, batch)
+            value, grads = jax.value_and_grad(loss)(rows[index], unrelated)
+            return table.apply(rows, state, index, grads), value / (batch * ANCESTORS)
 
-    def step(carry, key):
-        table, state = carry
-        updates, state = optimizer.update(jax.grad(batch_loss)(table, key), state, table)
-        return (optax.apply_updates(table, updates), state), None
+        return jax.lax.scan(step, (rows, state), keys)
 
-    start_key, batch_key = jax.random.split(key)
-    table = manifold.nearest(1e-3 * manifold.random_point(start_key))
-    keys = jax.random.split(batch_key, steps)
-    (table, _), _ = jax.lax.scan(step, (table, optimizer.init(table)), keys)
-    return table
+    return table, advance
 
 
-def reconstruction(space, table, lineage):
+def train(lineage, dim, epochs, key):
+    """One point of the ball for each word. An epoch draws as many pairs as the hierarchy has."""
+    words = len(lineage)
+    pairs = np.sum(lineage != np.arange(words)[:, None])
+    batch = min(WORDS, words)
+    calls = -(-epochs * int(pairs) // (batch * ANCESTORS * STEPS_IN_A_CALL))
+    table, advance = trainer(dim, batch, calls * STEPS_IN_A_CALL)
+
+    start_key, step_key = jax.random.split(key)
+    rows = rj.hyperbolic.exp0(1e-3 * jax.random.normal(start_key, (words, dim)))
+    state, lineage = table.init(rows), jnp.asarray(lineage, "int32")
+    for call in (bar := tqdm(range(calls), "training", disable=None)):
+        keys = jax.random.split(jax.random.fold_in(step_key, call), STEPS_IN_A_CALL)
+        (rows, state), values = advance(rows, state, lineage, keys)
+        bar.set_postfix(loss=f"{values.mean():.3f}", refresh=False)
+    return np.asarray(rows)
+
+
+def reconstruction(rows, lineage):
     """The mean average precision and the mean rank with which distance retrieves ancestors.
 
     Each word that has ancestors ranks all other words. A tie counts against the ancestor. An
     ancestor's rank is 1 plus the number of non-ancestors ahead of it.
     """
+    rooms = 1 - np.sum(rows**2, axis=1)
     precisions, ranks = [], []
-    for word, related in enumerate(lineage):
+    for word, related in enumerate(tqdm(lineage, "ranking", disable=None)):
         if related[0] == word:  # a root
             continue
-        distances = np.asarray(distances_from(space, table[word], table))
-        hits = np.sort(distances[related[related != word]])
-        misses = np.sort(np.delete(distances, related))
-        ahead = np.searchsorted(misses, hits, side="right")
+        # From one word, the distance grows with this, which is far cheaper.
+        gaps = scipy.spatial.distance.cdist(rows[word, None], rows, "sqeuclidean")[0] / rooms
+        hits = np.sort(gaps[related[related != word]])
+        gaps[related] = np.inf
+        ahead = np.searchsorted(np.sort(gaps[gaps <= hits[-1]]), hits, side="right")
         found = np.arange(1, len(hits) + 1)
         precisions.append(np.mean(found / (found + ahead)))
         ranks.extend(1 + ahead)
     return np.mean(precisions), np.mean(ranks)
 
 
+def plot(path, rows, pairs, names):
+    """The ball seen along its two principal axes, with a colour for each of the large branches."""
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Circle
+
+    axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :2]
+    flat = np.pad(rows @ axes, ((0, 0), (0, 2 - axes.shape[1])))
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    ax = figure.subplots(
+        subplot_kw={"aspect": "equal", "xticks": [], "yticks": [], "frame_on": False}
+    )
+    ax.add_patch(Circle((0, 0), 1, fill=False))
+    dots = {"s": min(20, 1e5 / len(rows)), "linewidths": 0}
+    ax.scatter(*flat.T, color="lightgrey", **dots)
+    sizes, shown = np.bincount(pairs[:, 1]), np.zeros(len(rows), bool)
+    for branch in np.argsort(-sizes):
+        below = pairs[pairs[:, 1] == branch, 0]
+        if 0 < len(below) < len(rows) / 5 and shown[below].mean() < 0.5:
+            shown[below] = True
+            ax.scatter(*flat[below].T, label=names[branch].partition(".")[0], **dots)
+            if len(ax.collections) > 10:
+                break
+    if shown.any():
+        figure.legend(loc="outside right center", markerscale=(40 / dots["s"]) ** 0.5)
+    figure.savefig(path, dpi=120)
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("file", nargs="?", help="one line `word ancestor` for each pair")
+    parser.add_argument("path", nargs="?", help="a file of pairs, or WordNet's folder")
     parser.add_argument("--dim", type=int, default=5, help="of the space (default: %(default)s)")
     parser.add_argument("--epochs", type=int, default=500, help="(default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="(default: %(default)s)")
+    parser.add_argument("--plot", default="wordnet.png", help="image file (default: %(default)s)")
     options = parser.parse_args(arguments)
     if min(options.dim, options.epochs) < 1 or options.seed < 0:
         parser.error("--dim and --epochs must be at least 1, and --seed at least 0")
-    # The leaves end far from the origin, where float32 cannot tell neighbours apart.
+    # The leaves go farther from the origin than float32 reaches.
     jax.config.update("jax_enable_x64", True)
 
     try:
-        if options.file is None:
-            pairs = random_tree(200, options.seed)
+        if options.path is None:
+            names, pairs = list(map(str, range(200))), random_tree(200, options.seed)
         else:
-            _, pairs = read_hierarchy(options.file)
+            names, pairs = read_hierarchy(options.path)
     except (OSError, FormatError) as error:
         sys.exit(f"error: {error}")
     lineage = lineages(pairs)
-    steps = options.epochs * -(-len(pairs) // BATCH)
-    print(f"hierarchy               {len(lineage)} words, {len(pairs)} pairs")
-    print(f"training                {steps} steps in {options.dim} dimensions", flush=True)
+    print(f"hierarchy               {len(lineage)} words, {len(pairs)} pairs", flush=True)
 
-    space = rj.Hyperbolic(options.dim)
-    table = train(space, pairs, lineage, jax.random.key(options.seed), steps=steps)
-    if not np.isfinite(table).all():
-        sys.exit("error: the embedding left the range of float64; train for fewer epochs")
-    precision, rank = reconstruction(space, table, lineage)
+    began = time.perf_counter()
+    rows = train(lineage, options.dim, options.epochs, jax.random.key(options.seed))
+    took = time.perf_counter() - began
+    print(f"training                {took:.0f} s in {options.dim} dimensions", flush=True)
+    precision, rank = reconstruction(rows, lineage)
     print(f"mean average precision  {precision:.3f}")
     print(f"mean rank               {rank:.2f}")
-    print(f"greatest radius         {np.arccosh(table[:, 0].max()):.1f}")
+    print(f"greatest radius         {rj.hyperbolic.dist(rows, np.zeros(options.dim)).max():.1f}")
+    if importlib.util.find_spec("matplotlib") is None:
+        print("plot                    none; install matplotlib to get one")
+        return
+    plot(options.plot, rows, pairs, names)
+    print(f"plot                    {options.plot}")
 
 
 if __name__ == "__main__":

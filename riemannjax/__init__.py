@@ -1,6 +1,17 @@
 """Optimization on Riemannian manifolds in JAX."""
 
-from riemannjax import io, losses, old_paths, optim, penalties, plot, problems, theory
+from riemannjax import (
+    hyperbolic,
+    io,
+    losses,
+    old_paths,
+    optim,
+    penalties,
+    plot,
+    problems,
+    spd,
+    theory,
+)
 from riemannjax.checks.certificate import Certificate, Verdict, certify
 from riemannjax.checks.derivatives import check_gradient, check_hessian
 from riemannjax.checks.geometry import check_manifold
@@ -135,6 +146,7 @@ __all__ = [
     "from_numpy",
     "grad",
     "hvp",
+    "hyperbolic",
     "io",
     "least_squares",
     "losses",
@@ -145,6 +157,7 @@ __all__ = [
     "plot",
     "problems",
     "pullback",
+    "spd",
     "sum_of_squares",
     "theory",
     "value_and_grad",

@@ -18,7 +18,7 @@ ORDER = [
     {"problems", "io", "plot", "old_paths"},
     {"multistart", "least_squares"},
     {"minimize"},
-    {"optim", "checks"},
+    {"optim", "checks", "hyperbolic", "spd"},
     {"solvers.newton", "solvers.nonconvex", "solvers.convex", "solvers.constrained"},
     {"solvers.descent", "solvers"},
     {"engine", "theory"},

@@ -83,6 +83,41 @@ def choice(name: str, value: Any, options: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {list(options)}, got {value!r}.")
 
 
+def float_arrays(**given: Any) -> list[jax.Array]:
+    """Arrays in one precision, single or double. Lists and integers adopt that of the others."""
+    arrays = list(map(jnp.asarray, given.values()))
+    bits = set()
+    for (name, value), array in zip(given.items(), arrays, strict=True):
+        if hasattr(value, "dtype") and jnp.issubdtype(array.dtype, jnp.inexact):
+            if jnp.finfo(array.dtype).bits < 32:
+                raise TypeError(f"{name} must be float32 or float64, got {array.dtype}.")
+            bits.add(jnp.finfo(array.dtype).bits)
+    most = max(bits, default=jnp.finfo(jnp.result_type(float)).bits)
+    return [
+        a.astype(f"complex{2 * most}" if jnp.iscomplexobj(a) else f"float{most}") for a in arrays
+    ]
+
+
+def shares(weights: Any, count: int, dtype: Any) -> jax.Array:
+    """Weights that add up to 1 along their last axis. `None` gives equal ones, and traced weights
+    that are invalid give NaN."""
+    if count == 0:
+        raise ValueError("points must hold at least one point.")
+    weights = jnp.ones(count, dtype) if weights is None else jnp.asarray(weights)
+    if weights.shape[-1:] != (count,) or jnp.iscomplexobj(weights):
+        found = jax.typeof(weights).str_short()
+        raise ValueError(f"weights must be real, with shape (..., {count}), got {found}.")
+    weights = weights.astype(dtype)
+    total = weights.sum(-1, keepdims=True)
+    valid = jnp.all(weights >= 0, -1, keepdims=True) & in_range(total, above=0)
+    if not is_traced(valid) and not valid.all():
+        raise ValueError(
+            f"weights must be >= 0 and not all 0, with a finite sum, but run from {weights.min()} "
+            f"to {weights.max()}."
+        )
+    return jnp.where(valid, weights / total, jnp.nan)
+
+
 def random_key(key: Any) -> Any:
     """Return `key` if it is one JAX random key, typed or raw."""
     if isinstance(key, jax.Array | np.ndarray):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
@@ -13,7 +14,7 @@ from riemannjax._base.sharding import left_to_the_compiler
 from riemannjax.manifolds import Manifold, as_point, point_shapes, repaired
 from riemannjax.manifolds.product import Power, Product, is_manifold
 from riemannjax.optim.boxes import is_box
-from riemannjax.optim.stand_ins import LOWER_RANKS, replaced
+from riemannjax.optim.stand_ins import FOR_TRAINING, replaced
 
 #: The parameters' tree, with a manifold in place of each point and `None` in place of free parts.
 #: It holds no `Product`, not even inside a `Power`.
@@ -35,14 +36,14 @@ def check_prefix(prefix: Any) -> None:
             )
 
 
-def layout_of(prefix: Any, params: Any) -> Layout:
+def layout_of(prefix: Any, params: Any, name: str = "params") -> Layout:
     """Raises if a key, a shape or a dtype does not fit."""
-    return _fit(prefix, params, "params")
+    return _fit(prefix, params, name)
 
 
-def layout_at_start(prefix: Any, params: Any) -> Layout:
+def layout_at_start(prefix: Any, params: Any, name: str = "params") -> Layout:
     """The layout for `init`, which also refuses concrete parameters far from their manifold."""
-    layout = replaced(layout_of(prefix, params), *LOWER_RANKS)
+    layout = replaced(layout_of(prefix, params, name), *FOR_TRAINING)
 
     def check(path: Any, manifold: Manifold | None, x: Any) -> None:
         if manifold is None:
@@ -50,7 +51,7 @@ def layout_at_start(prefix: Any, params: Any) -> Layout:
         valid = _is_near(manifold, x)
         if not validate.is_traced(valid) and not valid:
             raise ValueError(
-                f"params{keystr(path)} does not lie on {type(manifold).__name__}. Move it "
+                f"{name}{keystr(path)} does not lie on {type(manifold).__name__}. Move it "
                 "there with `rj.optim.nearest`, or start from the manifold's `random_point`."
             )
 
@@ -81,23 +82,23 @@ def layout_for_update(prefix: Any, grads: Any, params: Any) -> Layout:
             f"A step starts from the point params{leaf}, but `update` got no params. "
             "Call update(grads, state, params)."
         )
-    layout = replaced(layout_of(prefix, params), *LOWER_RANKS)
+    layout = replaced(layout_of(prefix, params), *FOR_TRAINING)
     check_gradients(grads, params)
     return layout
 
 
-def check_gradients(grads: Any, params: Any) -> None:
+def check_gradients(grads: Any, params: Any, name: str = "params") -> None:
     """Raise unless the gradients are shaped like the parameters."""
     if params is None:
         raise ValueError("`update` got no params. Call update(grads, state, params).")
     found, expected = (
-        {keystr(path): f"shape {jnp.shape(leaf)}" for path, leaf in jax.tree.leaves_with_path(tree)}
+        {keystr(path): f"shape {np.shape(leaf)}" for path, leaf in jax.tree.leaves_with_path(tree)}
         for tree in (grads, params)
     )
     for leaf in expected | found:
         if found.get(leaf) != expected.get(leaf):
             raise ValueError(
-                f"grads{leaf} must match params{leaf}: expected {expected.get(leaf, 'no array')}, "
+                f"grads{leaf} must match {name}{leaf}: expected {expected.get(leaf, 'no array')}, "
                 f"got {found.get(leaf, 'no array')}."
             )
 

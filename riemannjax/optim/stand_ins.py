@@ -11,6 +11,7 @@ from riemannjax.linalg.matrices import Matrix, adjoint, gram, matmul, skew, thin
 from riemannjax.linalg.matrix_functions.by_products import orthonormal_rows, spectral_norm
 from riemannjax.manifolds.frames.orthonormal import Orthonormal
 from riemannjax.manifolds.frames.stiefel import Stiefel
+from riemannjax.manifolds.hyperbolic.bounded import BoundedBall, BoundedHyperboloid
 from riemannjax.manifolds.low_rank.fixed_rank import Factors, FixedRank, FixedRankTangent
 from riemannjax.manifolds.low_rank.tensor_train import TensorTrain
 from riemannjax.manifolds.low_rank.tucker import Tucker
@@ -93,6 +94,8 @@ class _TensorTrain(TensorTrain):
 
 #: These include the points of lower rank, which training may start from or tend to.
 LOWER_RANKS = _Matrices, _Tucker, _TensorTrain
+#: Every optimizer steps on these.
+FOR_TRAINING = *LOWER_RANKS, BoundedBall, BoundedHyperboloid
 
 
 def replaced(layout: Any, *stand_ins: type[Manifold]) -> Any:

@@ -48,8 +48,8 @@ def frechet_mean(manifold: Manifold, points: Any, weights: Any = None) -> Proble
         raise TypeError(f"manifold must be a Manifold such as SPD(3), got {manifold!r}.")
     points = _stacked_points(manifold, points)
     count = len(jax.tree.leaves(points)[0])
-    weights = _shares(np.ones(count) if weights is None else weights, count)
-    weights = weights.astype(vectors.real_dtype(points))
+    weights = data.real_array("weights", np.ones(count) if weights is None else weights, (count,))
+    weights = validate.shares(weights, count, vectors.real_dtype(points))
     start = _start(manifold, points, weights)
     # A manifold without a distance raises here, and not only in the solve.
     jax.eval_shape(manifold.squared_dist, start, start)
@@ -93,11 +93,3 @@ def _conformed(manifold: Manifold, points: Point) -> tuple[Point, Array]:
     points = jax.vmap(lambda point: as_point(manifold, point, "points"))(points)
     inside = jax.vmap(lambda point: vectors.all_finite(point) & manifold.contains(point))
     return points, inside(jax.lax.stop_gradient(points))
-
-
-def _shares(weights: Any, count: int) -> Array:
-    weights = data.real_array("weights", weights, (count,))
-    valid = jnp.all(weights >= 0) & jnp.any(weights > 0)
-    if not validate.is_traced(valid) and not valid:
-        raise ValueError(f"weights must be >= 0 and not all 0, but the least is {weights.min()}.")
-    return jnp.where(valid, weights / weights.sum(), jnp.nan)

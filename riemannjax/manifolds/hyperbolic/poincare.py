@@ -14,7 +14,8 @@ class PoincareBall(HyperbolicModel):
     """Vectors of length n with c‖x‖² < 1, for c = −curvature. The metric is 4⟨u, v⟩/(1 − c‖x‖²)².
 
     `retract` is `exp`. Points crowd at the rim: at curvature −1, float32 ends at distance 17 from
-    the origin and float64 at distance 37. A step beyond that gives NaN.
+    the origin and float64 at distance 37. A step beyond that gives NaN. `rj.hyperbolic` and
+    the optimizers of `rj.optim` stop short of the rim instead.
 
     Args:
         curvature: the sectional curvature, negative. It is a leaf.
@@ -63,21 +64,29 @@ class PoincareBall(HyperbolicModel):
     def gaussian_tangent(self, key: Array, x: Array) -> Array:
         return vectors.random_normal(key, x) * (self._room(x) / 2)
 
-    def exp(self, x: Array, v: Array) -> Array:
+    def _mobius_sum(self, x: Array, y: Array, y_room: Array) -> Array:
+        room = self._room(x)
+        weight = room / (self._dot(x + y, x + y) + room * y_room)
+        return x + weight * (y + self._dot(y, y) * x)
+
+    def _geodesic_end(self, x: Array, v: Array) -> Array:
         room = self._room(x)
         square = self._dot(v, v) / room**2
         secant = 1 / cosh_sqrt(square)
-        shift = v * (sinhc_sqrt(square) * secant / room)
-        weight = room / (self._dot(x + shift, x + shift) + room * secant**2)
-        return self._or_nan(x + weight * (shift + self._dot(shift, shift) * x))
+        return self._mobius_sum(x, v * (sinhc_sqrt(square) * secant / room), secant**2)
+
+    def _toward(self, x: Array, y: Array) -> Array:
+        """The direction from x to y, with the Euclidean length R·sinh(dist / R) / 2."""
+        return (y - x) / self._room(y) - self._squared_half_chord(x, y) * x
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self._or_nan(self._geodesic_end(x, v))
 
     def log(self, x: Array, y: Array) -> Array:
         square = self._squared_half_chord(x, y)
-        stretch = self._room(x) * arcsinhc_sqrt(square) / jnp.sqrt(1 + square)
-        return stretch * ((y - x) / self._room(y) - square * x)
+        return self._room(x) * arcsinhc_sqrt(square) / jnp.sqrt(1 + square) * self._toward(x, y)
 
-    def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Parallel transport along the geodesic: a turn in the plane of x and y, and a scaling."""
+    def _turned(self, x: Array, y: Array, v: Array) -> Array:
         gap, here, there = y - x, self._room(x), self._room(y)
         square = self._dot(gap, gap)
 
@@ -85,7 +94,11 @@ class PoincareBall(HyperbolicModel):
             return gap * self._dot(x, u) - x * self._dot(gap, u)
 
         turn = 2 * spin(spin(v)) - (here + there + square) * spin(v)
-        return (v + turn / (square + here * there)) * (there / here)
+        return v + turn / (square + here * there)
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        """Parallel transport along the geodesic: a turn in the plane of x and y, and a scaling."""
+        return self._turned(x, y, v) * (self._room(y) / self._room(x))
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return (2 * self._dot(v, v) * x - 4 * self._dot(x, v) * v) / self._room(x)

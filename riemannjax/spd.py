@@ -1,0 +1,141 @@
+"""Functions for layers on symmetric (Hermitian) positive definite matrices.
+
+Matrices lie in the last two axes, and leading axes broadcast. Only their symmetric part counts.
+Derivatives stay finite at repeated eigenvalues, where those of `jnp.linalg.eigh` are NaN. A result
+that is not finite raises `ValueError`, unless it is traced.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from riemannjax._base import validate
+from riemannjax.linalg import vectors
+from riemannjax.linalg.matrices import identity_like, matmul, sym
+from riemannjax.linalg.matrix_functions import spectral
+from riemannjax.linalg.matrix_functions.spectral import ScalarFunction, matrix_function
+from riemannjax.manifolds.definite.spd_metrics import AffineInvariant
+
+__all__ = ["expm", "logm", "mean", "powm", "sqrtm"]
+
+_NOT_DEFINITE = "must be positive definite, with a condition number well below 1/eps of its type"
+
+
+def _matrices(name: str, given: Any, *leading: str) -> Array:
+    (a,) = validate.float_arrays(**{name: given})
+    if a.ndim < 2 + len(leading) or not 0 < a.shape[-1] == a.shape[-2]:
+        wanted = ", ".join(["...", *leading, "n, n"])
+        raise ValueError(f"{name} must have shape ({wanted}), got {a.shape}.")
+    return a
+
+
+def _finite(result: Array, complaint: str) -> Array:
+    if not validate.is_traced(result) and not jnp.isfinite(result).all():
+        raise ValueError(f"The result is not finite: {complaint}.")
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _of_each(function: ScalarFunction, a: Array) -> Array:
+    return sym(jnp.vectorize(lambda m: matrix_function(function, m), signature="(n,n)->(n,n)")(a))
+
+
+def logm(a: ArrayLike) -> Array:
+    """The logarithm, which is symmetric.
+
+    >>> import jax, jax.numpy as jnp, riemannjax as rj
+    >>> jax.grad(lambda a: rj.spd.logm(a)[0, 1])(jnp.eye(2)).round(4).tolist()
+    [[0.0, 0.5], [0.5, 0.0]]
+    """
+    return _finite(_of_each(spectral.LOG, _matrices("a", a)), f"a {_NOT_DEFINITE}")
+
+
+def expm(a: ArrayLike) -> Array:
+    """The exponential of a symmetric matrix, which need not be definite."""
+    return _finite(
+        _of_each(spectral.EXP, _matrices("a", a)), "a is not, or its exponential overflows"
+    )
+
+
+def sqrtm(a: ArrayLike) -> Array:
+    """The positive definite square root."""
+    return _finite(_of_each(spectral.SQRT, _matrices("a", a)), f"a {_NOT_DEFINITE}")
+
+
+# The same exponent must give the same function, or each call would compile.
+@functools.lru_cache
+def _power(p: float) -> ScalarFunction:
+    return ScalarFunction(lambda t: t**p, singular_at_zero=True)
+
+
+def powm(a: ArrayLike, p: ArrayLike) -> Array:
+    """The power aᵖ.
+
+    Args:
+        p: a real exponent. A Python number is compiled in. An array broadcasts against the leading
+            axes and may be trained, at the price of a second eigendecomposition.
+    """
+    a = _matrices("a", a)
+    if isinstance(p, int | float):
+        power = _of_each(_power(validate.required_real("p", p)), a)
+    elif jnp.iscomplexobj(exponents := jnp.asarray(p)):
+        raise TypeError(f"p must be real, got {exponents.dtype}.")
+    else:
+        scaled = exponents.astype(a.dtype)[..., None, None] * _of_each(spectral.LOG, a)
+        power = _of_each(spectral.EXP, scaled)
+    return _finite(power, f"the power must not overflow, and a {_NOT_DEFINITE}")
+
+
+def mean(points: ArrayLike, weights: ArrayLike | None = None, steps: int = 5) -> Array:
+    """The affine-invariant (Karcher) mean, by a fixed count of gradient steps.
+
+    The steps start from the arithmetic mean. The first is exact for two points and for points that
+    commute. Later ones shorten as the points spread, so that they converge. Derivatives are those
+    of these steps. For a mean to a tolerance, use `rj.problems.frechet_mean`.
+
+    Args:
+        points: of shape (..., count, n, n).
+        weights: of shape (..., count), none negative and not all 0. By default they are equal.
+        steps: their count, which does not change the time to compile.
+
+    >>> import jax.numpy as jnp, riemannjax as rj
+    >>> rj.spd.mean(jnp.stack([jnp.eye(2), 9 * jnp.eye(2)])).round(4).tolist()
+    [[3.0, 0.0], [0.0, 3.0]]
+    """
+    points = _matrices("points", points, "count")
+    shares = validate.shares(weights, points.shape[-3], vectors.real_dtype(points))
+    found = _means(sym(points), shares, validate.size("steps", steps, least=0))
+    return _finite(found, f"each of the points {_NOT_DEFINITE}")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jnp.vectorize, signature="(k,n,n),(k)->(n,n)", excluded=[2])
+def _means(points: Array, shares: Array, steps: int) -> Array:
+    metric = AffineInvariant()
+
+    def average(matrices: Array) -> Array:
+        return jnp.tensordot(shares.astype(points.dtype), matrices, 1, precision="highest")
+
+    def step(x: Array, is_first: Array) -> tuple[Array, None]:
+        logs = jax.vmap(lambda p: matrix_function(spectral.LOG, metric.flatten(x, p)))(points)
+        descent = average(logs)
+        # The Hessian's eigenvalues lie between 1 and about √(1 + the greatest eigenvalue of
+        # `spread`), and 2 over their sum is the best fixed step size.
+        spread = average(jax.vmap(lambda log: _traceless_square(log - descent))(logs))
+        greatest = vectors.safe_sqrt(vectors.norm(matmul(spread, spread)))
+        size = jnp.where(is_first, 1, 2 / (1 + jnp.sqrt(1 + greatest)))
+        return metric.unflatten(
+            x, matrix_function(spectral.EXP, vectors.scale(size, descent))
+        ), None
+
+    return lax.scan(step, average(points), jnp.arange(steps) == 0)[0]
+
+
+def _traceless_square(log: Array) -> Array:
+    """The trace of a logarithm is the point's scale, along which the space is flat."""
+    traceless = log - jnp.trace(log) / len(log) * identity_like(log)
+    return matmul(traceless, traceless)
