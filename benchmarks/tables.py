@@ -1,5 +1,6 @@
 """Sparse steps on tables of growing size, and the time to compile a mean of matrices in a layer."""
 
+import functools
 import itertools
 import time
 
@@ -13,19 +14,26 @@ import riemannjax as rj
 BATCH, DIM, CALLS = 256, 10, 1000
 
 
-def stepper(table, count):
+def loss(batch):
+    return rj.hyperbolic.dist(batch[::2], batch[1::2]).sum()
+
+
+def stepper(table, count, with_loss):
     """A function that takes `CALLS` steps in place, and gives the seconds of one."""
     rows = rj.hyperbolic.exp0(0.3 * jax.random.normal(jax.random.key(0), (count, DIM)))
     carry, generator = [rows, table.init(rows)], np.random.default_rng(0)
-    grads = jax.random.normal(jax.random.key(1), (BATCH, DIM))
-    apply = jax.jit(table.apply, donate_argnums=(0, 1))
+    noise = jax.random.normal(jax.random.key(1), (BATCH, DIM))
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(rows, state, index):
+        return table.apply(rows, state, index, jax.grad(loss)(rows[index]) if with_loss else noise)
 
     def run():
         # New rows at each step, so that those of a large table are not in the processor's cache.
         batches = list(map(jnp.asarray, generator.integers(count, size=(CALLS, BATCH))))
         began = time.perf_counter()
         for index in batches:
-            carry[:] = apply(*carry, index, grads)
+            carry[:] = step(*carry, index)
         jax.block_until_ready(carry)
         return (time.perf_counter() - began) / CALLS
 
@@ -62,7 +70,7 @@ def compare_means(batch, count, n):
 
         return run
 
-    ours, plain = least_of_turns([timer(rj.spd.mean), timer(unrolled_mean)], 3)
+    ours, plain = least_of_turns([timer(rj.spd.mean), timer(unrolled_mean)], 5)
     print(
         f"compiling the gradient of {batch} means of {count} matrices of {n}×{n}: spd.mean "
         f"{ours:.2f} s, unrolled {plain:.2f} s, ratio {ours / plain:.2f}"
@@ -71,13 +79,15 @@ def compare_means(batch, count, n):
 
 def main():
     print(f"{jax.devices()[0].device_kind}, jax {jax.__version__}, float32")
-    for build in rj.optim.sparse_adam, rj.optim.sparse_sgd:
+    builds = rj.optim.sparse_adam, rj.optim.sparse_sgd
+    for build, with_loss in itertools.product(builds, (True, False)):
         table, counts = build(rj.PoincareBall(DIM), 0.01), (1000, 100_000, 1_000_000)
-        times = least_of_turns([stepper(table, count) for count in counts], 5)
+        times = least_of_turns([stepper(table, count, with_loss) for count in counts], 7)
         cells = [f"{1e6 * t:.0f} µs on {n:,} rows" for t, n in zip(times, counts, strict=True)]
-        print(f"{build.__name__}: {', '.join(cells)}; ratio {times[-1] / times[0]:.2f}")
-    for (batch, count), n in itertools.product([(8, 16)], (4, 8, 32)):
-        compare_means(batch, count, n)
+        label = f"{build.__name__}, {'with the gradient of a loss' if with_loss else 'apply alone'}"
+        print(f"{label}: {', '.join(cells)}; ratio {times[-1] / times[0]:.2f}")
+    for n in 4, 8, 32:
+        compare_means(8, 16, n)
 
 
 if __name__ == "__main__":

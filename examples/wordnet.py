@@ -42,7 +42,7 @@ def lineages(pairs):
 
 
 def draw(key, lineage, batch):
-    """The indices of words, ancestors and rivals, and which rivals are no ancestors of each word."""
+    """The indices of words, ancestors and rivals, and which rivals are unrelated to each word."""
     word_key, ancestor_key, rival_key = jax.random.split(key, 3)
     count, width = len(lineage), min(RIVALS, len(lineage))
     words = jax.random.randint(word_key, (batch,), 0, count)

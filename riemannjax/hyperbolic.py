@@ -1,13 +1,11 @@
-"""Functions for hyperbolic layers, after Ganea, Bécigneul and Hofmann, "Hyperbolic neural networks".
+"""Functions for layers in hyperbolic space.
 
 Points lie in `PoincareBall(n, curvature)` along the last axis, and leading axes broadcast. The
-curvature is one negative number, and may be trained. Results stay inside the ball, within a distance
-of 12.5 from the origin in float32 and 32.6 in float64, at curvature −1. An argument on or beyond the
-rim counts as a point just inside it.
+curvature is one negative number, and may be trained. At curvature −1, results stay within a
+distance of 12.5 from the origin in float32, and 32.6 in float64. An argument on or beyond the rim
+counts as a point just inside it. See Ganea, Bécigneul and Hofmann, "Hyperbolic neural networks".
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemannjax._base import Real, validate
+from riemannjax._base.sharding import over_leading_axes
 from riemannjax.manifolds.hyperbolic.bounded import BoundedBall
 
 __all__ = [
@@ -44,17 +43,12 @@ def _vectors(**given: Any) -> list[Array]:
     return arrays
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _broadcast(method: Callable[..., Array], axes: str, ball: BoundedBall, *arrays: Array) -> Array:
-    return jnp.vectorize(functools.partial(method, ball), signature=axes)(*arrays)
-
-
 def _ball(x: Array, curvature: Real) -> BoundedBall:
     return BoundedBall(x.shape[-1], validate.required_real("curvature", curvature, below=0))
 
 
 def _accepted(ball: BoundedBall, x: Array) -> Array:
-    return _broadcast(BoundedBall.accepted, "(n)->(n)", ball, x)
+    return over_leading_axes(BoundedBall.accepted, "(n)->(n)", ball, x)
 
 
 def mobius_add(x: ArrayLike, y: ArrayLike, *, curvature: Real = -1.0) -> Array:
@@ -66,7 +60,9 @@ def mobius_add(x: ArrayLike, y: ArrayLike, *, curvature: Real = -1.0) -> Array:
     """
     x, y = _vectors(x=x, y=y)
     ball = _ball(x, curvature)
-    return _broadcast(BoundedBall.add, "(n),(n)->(n)", ball, _accepted(ball, x), _accepted(ball, y))
+    return over_leading_axes(
+        BoundedBall.add, "(n),(n)->(n)", ball, _accepted(ball, x), _accepted(ball, y)
+    )
 
 
 def mobius_matvec(m: ArrayLike, x: ArrayLike, *, curvature: Real = -1.0) -> Array:
@@ -88,21 +84,23 @@ def exp0(v: ArrayLike, *, curvature: Real = -1.0) -> Array:
     """
     (v,) = _vectors(v=v)
     origin = jnp.zeros(v.shape[-1], v.dtype)
-    return _broadcast(BoundedBall.exp, "(n),(n)->(n)", _ball(v, curvature), origin, v)
+    return over_leading_axes(BoundedBall.exp, "(n),(n)->(n)", _ball(v, curvature), origin, v)
 
 
 def log0(x: ArrayLike, *, curvature: Real = -1.0) -> Array:
     """The inverse of `exp0`."""
     (x,) = _vectors(x=x)
     ball, origin = _ball(x, curvature), jnp.zeros(x.shape[-1], x.dtype)
-    return _broadcast(BoundedBall.log, "(n),(n)->(n)", ball, origin, _accepted(ball, x))
+    return over_leading_axes(BoundedBall.log, "(n),(n)->(n)", ball, origin, _accepted(ball, x))
 
 
 def dist(x: ArrayLike, y: ArrayLike, *, curvature: Real = -1.0) -> Array:
     """The geodesic distance. Its derivative at x = y is 0."""
     x, y = _vectors(x=x, y=y)
     ball = _ball(x, curvature)
-    return _broadcast(BoundedBall.dist, "(n),(n)->()", ball, _accepted(ball, x), _accepted(ball, y))
+    return over_leading_axes(
+        BoundedBall.dist, "(n),(n)->()", ball, _accepted(ball, x), _accepted(ball, y)
+    )
 
 
 def hyperplane_dist(
@@ -123,7 +121,7 @@ def hyperplane_dist(
     x, point, normal = _vectors(x=x, point=point, normal=normal)
     ball = _ball(x, curvature)
     x, point = _accepted(ball, x), _accepted(ball, point)
-    found = _broadcast(BoundedBall.signed_dist, "(n),(n),(n)->()", ball, x, point, normal)
+    found = over_leading_axes(BoundedBall.signed_dist, "(n),(n),(n)->()", ball, x, point, normal)
     return found if signed else jnp.abs(found)
 
 
@@ -145,14 +143,16 @@ def midpoint(
         raise ValueError(f"points must have shape (..., count, n), got {points.shape}.")
     ball = _ball(points, curvature)
     shares = validate.shares(weights, points.shape[-2], points.dtype)
-    return _broadcast(BoundedBall.midpoint, "(k,n),(k)->(n)", ball, _accepted(ball, points), shares)
+    return over_leading_axes(
+        BoundedBall.midpoint, "(k,n),(k)->(n)", ball, _accepted(ball, points), shares
+    )
 
 
 def to_hyperboloid(x: ArrayLike, *, curvature: Real = -1.0) -> Array:
     """The same point in `Hyperbolic(n, curvature)`: n + 1 coordinates, with time first."""
     (x,) = _vectors(x=x)
     ball = _ball(x, curvature)
-    return _broadcast(BoundedBall.to_hyperboloid, "(n)->(m)", ball, _accepted(ball, x))
+    return over_leading_axes(BoundedBall.to_hyperboloid, "(n)->(m)", ball, _accepted(ball, x))
 
 
 def to_ball(x: ArrayLike, *, curvature: Real = -1.0) -> Array:
@@ -160,4 +160,6 @@ def to_ball(x: ArrayLike, *, curvature: Real = -1.0) -> Array:
     (x,) = _vectors(x=x)
     if x.shape[-1] < 2:
         raise ValueError(f"x must have shape (..., n + 1) with n >= 1, got {x.shape}.")
-    return _broadcast(BoundedBall.from_hyperboloid, "(m)->(n)", _ball(x[..., 1:], curvature), x)
+    return over_leading_axes(
+        BoundedBall.from_hyperboloid, "(m)->(n)", _ball(x[..., 1:], curvature), x
+    )

@@ -14,15 +14,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemannjax._base import validate
+from riemannjax._base.sharding import over_leading_axes
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import identity_like, matmul, sym
+from riemannjax.linalg.matrices import adjoint, sym
 from riemannjax.linalg.matrix_functions import spectral
 from riemannjax.linalg.matrix_functions.spectral import ScalarFunction, matrix_function
-from riemannjax.manifolds.definite.spd_metrics import AffineInvariant
 
 __all__ = ["expm", "logm", "mean", "powm", "sqrtm"]
 
 _NOT_DEFINITE = "must be positive definite, with a condition number well below 1/eps of its type"
+# `matrices.matmul` writes small products out, which takes longer to compile.
+_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _matrices(name: str, given: Any, *leading: str) -> Array:
@@ -100,7 +102,7 @@ def mean(points: ArrayLike, weights: ArrayLike | None = None, steps: int = 5) ->
     Args:
         points: of shape (..., count, n, n).
         weights: of shape (..., count), none negative and not all 0. By default they are equal.
-        steps: their count, which does not change the time to compile.
+        steps: their count. They are unrolled, so it must be a Python integer.
 
     >>> import jax.numpy as jnp, riemannjax as rj
     >>> rj.spd.mean(jnp.stack([jnp.eye(2), 9 * jnp.eye(2)])).round(4).tolist()
@@ -108,34 +110,37 @@ def mean(points: ArrayLike, weights: ArrayLike | None = None, steps: int = 5) ->
     """
     points = _matrices("points", points, "count")
     shares = validate.shares(weights, points.shape[-3], vectors.real_dtype(points))
-    found = _means(sym(points), shares, validate.size("steps", steps, least=0))
+    numbers = list(range(validate.size("steps", steps, least=0)))
+    found = over_leading_axes(_mean, "(k,n,n),(k)->(n,n)", numbers, points, shares)
     return _finite(found, f"each of the points {_NOT_DEFINITE}")
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@functools.partial(jnp.vectorize, signature="(k,n,n),(k)->(n,n)", excluded=[2])
-def _means(points: Array, shares: Array, steps: int) -> Array:
-    metric = AffineInvariant()
-
-    def average(matrices: Array) -> Array:
-        return jnp.tensordot(shares.astype(points.dtype), matrices, 1, precision="highest")
-
-    def step(x: Array, is_first: Array) -> tuple[Array, None]:
-        logs = jax.vmap(lambda p: matrix_function(spectral.LOG, metric.flatten(x, p)))(points)
-        descent = average(logs)
-        # The Hessian's eigenvalues lie between 1 and about √(1 + the greatest eigenvalue of
-        # `spread`), and 2 over their sum is the best fixed step size.
-        spread = average(jax.vmap(lambda log: _traceless_square(log - descent))(logs))
-        greatest = vectors.safe_sqrt(vectors.norm(matmul(spread, spread)))
-        size = jnp.where(is_first, 1, 2 / (1 + jnp.sqrt(1 + greatest)))
-        return metric.unflatten(
-            x, matrix_function(spectral.EXP, vectors.scale(size, descent))
-        ), None
-
-    return lax.scan(step, average(points), jnp.arange(steps) == 0)[0]
+def _mean(step_numbers: list[Array], points: Array, shares: Array) -> Array:
+    # The points' scales have a geometric mean of their own, and would only shorten the steps.
+    scales = jnp.trace(points, axis1=1, axis2=2).real
+    units = points / scales.astype(points.dtype)[:, None, None]
+    x = _average(shares, units)
+    # Unrolled steps share their kernels. A `scan` adds two for each array that a derivative keeps.
+    for number in step_numbers:
+        x = _step(x, units, shares, number)
+    return vectors.scale(jnp.exp(_average(shares, jnp.log(scales))), sym(x))
 
 
-def _traceless_square(log: Array) -> Array:
-    """The trace of a logarithm is the point's scale, along which the space is flat."""
-    traceless = log - jnp.trace(log) / len(log) * identity_like(log)
-    return matmul(traceless, traceless)
+def _average(shares: Array, arrays: Array) -> Array:
+    return jnp.tensordot(shares.astype(arrays.dtype), arrays, 1, precision=lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _step(x: Array, points: Array, shares: Array, number: Array) -> Array:
+    """A gradient step. The first has size 1."""
+    lower, inverse = spectral.factors(x)
+    whitened = _product(_product(inverse[None], points), adjoint(inverse)[None])
+    logs = jax.vmap(functools.partial(matrix_function, spectral.LOG))(whitened)
+    # The Hessian's eigenvalues lie between 1 and √(1 + the greatest eigenvalue of `spread`), and
+    # 2 over the sum of these two is the best fixed step size.
+    spread = _average(shares, _product(logs, logs))
+    square = _product(spread, spread)
+    greatest = (vectors.dot(square, square) + vectors.epsilon(x) ** 2) ** 0.25  # an upper bound
+    size = jnp.where(number == 0, 1, 2 / (1 + jnp.sqrt(1 + greatest)))
+    descent = vectors.scale(size, _average(shares, logs))
+    return _product(_product(lower, matrix_function(spectral.EXP, descent)), adjoint(lower))

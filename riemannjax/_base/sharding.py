@@ -1,12 +1,20 @@
 """Running on sharded arrays, so that results are sharded as the point was."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.sharding import AxisType, PartitionSpec
 
 from riemannjax._base.validate import is_traced
+
+
+def _explicit_mesh(inputs: Any) -> Any:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))
+    return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
 
 
 def left_to_the_compiler(function: Callable[..., Any], *inputs: Any, like: Any) -> Any:
@@ -16,9 +24,7 @@ def left_to_the_compiler(function: Callable[..., Any], *inputs: Any, like: Any) 
     Outputs that are shaped like `like`, or else like a leaf of it, get that sharding. The others
     are replicated.
     """
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))
-    mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
-    if mesh is None:
+    if (mesh := _explicit_mesh(inputs)) is None:
         return function(*inputs)
 
     def with_outputs(sharding: Any) -> Callable[..., Any]:
@@ -34,6 +40,25 @@ def left_to_the_compiler(function: Callable[..., Any], *inputs: Any, like: Any) 
             lambda leaf: specs.get(leaf.shape, PartitionSpec()),
         )
         return with_outputs(sharding)(*inputs)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def over_leading_axes(
+    function: Callable[..., Array], axes: str, shared: Any, *arrays: Array
+) -> Array:
+    """`function(shared, *arrays)`, broadcast as by `jnp.vectorize` with the signature `axes`.
+
+    The result's leading axes are sharded as those of the arrays are.
+    """
+    mapped = jnp.vectorize(function, signature=axes, excluded=[0])
+    if (mesh := _explicit_mesh(arrays)) is None:
+        return mapped(shared, *arrays)
+    # Along explicit axes, `vmap` refuses to mix sharded arrays with others, even with constants.
+    ranks = [core.count(",") + 1 for core in axes.partition("->")[0].split("),(")]
+    with jax.sharding.use_abstract_mesh(mesh):
+        batch = sum(a.real.sum(range(-rank, 0)) for a, rank in zip(arrays, ranks, strict=True))
+        spec = jax.typeof(batch).sharding.spec
+        return jax.sharding.auto_axes(mapped, out_sharding=spec)(shared, *arrays)
 
 
 def sharded_like(outputs: Any, like: Any) -> Any:

@@ -103,7 +103,9 @@ def shares(weights: Any, count: int, dtype: Any) -> jax.Array:
     that are invalid give NaN."""
     if count == 0:
         raise ValueError("points must hold at least one point.")
-    weights = jnp.ones(count, dtype) if weights is None else jnp.asarray(weights)
+    if weights is None:
+        return jnp.full(count, 1 / count, dtype)
+    weights = jnp.asarray(weights)
     if weights.shape[-1:] != (count,) or jnp.iscomplexobj(weights):
         found = jax.typeof(weights).str_short()
         raise ValueError(f"weights must be real, with shape (..., {count}), got {found}.")
@@ -112,8 +114,8 @@ def shares(weights: Any, count: int, dtype: Any) -> jax.Array:
     valid = jnp.all(weights >= 0, -1, keepdims=True) & in_range(total, above=0)
     if not is_traced(valid) and not valid.all():
         raise ValueError(
-            f"weights must be >= 0 and not all 0, with a finite sum, but run from {weights.min()} "
-            f"to {weights.max()}."
+            f"weights must be >= 0 and not all 0, with a finite sum, but the least is "
+            f"{weights.min()} and the greatest {weights.max()}."
         )
     return jnp.where(valid, weights / total, jnp.nan)
 

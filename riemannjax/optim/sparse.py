@@ -23,7 +23,7 @@ class SparseState(NamedTuple):
     """Pickles name this class."""
 
     #: The calls of `apply` so far, which a schedule reads.
-    count: Array
+    calls: Array
     #: The dense optimizer's state for each row.
     moments: optax.OptState
     #: An integer for each row, in which a step finds the repeats in its index. Between steps, 0.
@@ -99,23 +99,17 @@ def _by_rows(
         count = _row_count(rows)
         return jax.tree.map(lambda row: Power(row, count), manifold, is_leaf=is_manifold)
 
-    def state_shapes(rows: Any) -> SparseState:
-        def start(rows: Any) -> SparseState:
-            return SparseState(
-                jnp.int32(0), first_moments(rows), jnp.zeros(_row_count(rows), "int32")
-            )
-
-        unsharded = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a)), rows)
-        return jax.eval_shape(start, unsharded)
+    def first_state(rows: Any) -> SparseState:
+        return SparseState(jnp.int32(0), first_moments(rows), jnp.zeros(_row_count(rows), "int32"))
 
     def init(rows: Any) -> SparseState:
         layout_at_start(table_of(rows), rows, "rows")
-        # Both dense optimizers start from zeros.
-        zeros = functools.partial(_zeros_beside, jax.tree.leaves(rows)[0])
-        return jax.tree.map(zeros, state_shapes(rows))
+        # Both dense optimizers start from zeros, but would not shard them.
+        shapes = jax.eval_shape(first_state, _shapes_with(rows, (_row_count(rows),)))
+        return jax.tree.map(functools.partial(_zeros_beside, jax.tree.leaves(rows)[0]), shapes)
 
     def step(rows: Any, state: SparseState, index: Array, grads: Any) -> tuple[Any, SparseState]:
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate = learning_rate(state.calls) if callable(learning_rate) else learning_rate
         index, grads, scratch = _summed(index, grads, state.scratch)
         tables = rows, state.moments
         points, moments = jax.tree.map(lambda table: table.at[index].get(mode="clip"), tables)
@@ -125,17 +119,14 @@ def _by_rows(
             tables,
             (optax.apply_updates(points, updates), moments),
         )
-        return rows, SparseState(optax.safe_increment(state.count), moments, scratch)
+        return rows, SparseState(optax.safe_increment(state.calls), moments, scratch)
 
     @jax.jit
     def checked_step(rows: Any, state: SparseState, index: Array, grads: Any) -> Any:
         layout_of(table_of(rows), rows, "rows")
         if not isinstance(state, SparseState) or state.scratch.shape != (_row_count(rows),):
             raise ValueError(f"state must come from `init` for these {_row_count(rows)} rows.")
-        batch = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(index.shape + a.shape[1:], a.dtype), rows
-        )
-        check_gradients(grads, batch, "rows[index]")
+        check_gradients(grads, _shapes_with(rows, index.shape), "rows[index]")
         return left_to_the_compiler(step, rows, state, index, grads, like=(rows, state))
 
     def apply(rows: Any, state: SparseState, index: Any, grads: Any) -> tuple[Any, SparseState]:
@@ -150,6 +141,11 @@ def _row_count(rows: Any) -> int:
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(f"rows must be arrays with one leading axis, got the shapes {shapes}.")
     return shapes[0][0]
+
+
+def _shapes_with(rows: Any, leading: tuple[int, ...]) -> Any:
+    """The shapes of the arrays, with these axes in place of the first."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape[1:], a.dtype), rows)
 
 
 def _checked(index: Any, count: int) -> Array:

@@ -2,13 +2,17 @@
 
 import contextlib
 import functools
+import itertools
+import re
 import subprocess
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -27,7 +31,9 @@ OPTIMIZERS = {
 }
 
 
-@pytest.mark.parametrize("case", ["explicit_axes", "flax_annotations", "networks"])
+@pytest.mark.parametrize(
+    "case", ["explicit_axes", "flax_annotations", "networks", "tables", "layers"]
+)
 def test_four_devices(case):
     if case == "flax_annotations":
         pytest.importorskip("flax")
@@ -162,6 +168,47 @@ def networks():
                 assert_sharded(a, mesh, spec)
             for a, b in zip(*map(jax.tree.leaves, (state, start)), strict=True):
                 assert a.sharding.is_equivalent_to(b.sharding, a.ndim)
+
+
+def tables():
+    """A table stays sharded by rows, also through Orbax, and no device ever holds all of it."""
+    rows, index = np.tile(ROWS, (125, 1)), np.array([1, 250, 2, 1000, 500, 501, 998, 999])
+    expected, table = rows.copy(), rj.optim.sparse_adam(rj.Sphere(4), 0.1)
+    grads = GRAD[index % 8]
+    expected[index[index < 1000]] = rows_after_a_step("adam")[index[index < 1000] % 8]
+    for axis_type, is_set in itertools.product((AxisType.Auto, AxisType.Explicit), (False, True)):
+        mesh = jax.make_mesh((4,), ("d",), axis_types=(axis_type,))
+        sharded = jax.device_put(rows, NamedSharding(mesh, P("d")))
+        # The batch may be sharded too.
+        batch = jax.device_put((index, grads), NamedSharding(mesh, P("d") if is_set else P()))
+        with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+            under_jit = is_set and axis_type == AxisType.Explicit
+            start = sharded, (jax.jit(table.init) if under_jit else table.init)(sharded)
+            compiled = jax.jit(table.apply).lower(*start, *batch).compile()
+            found = compiled(*start, *batch)
+        assert not re.search(r"\[1000[],]", compiled.as_text())
+        with tempfile.TemporaryDirectory() as folder, ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(f"{folder}/table", found)
+            checkpointer.wait_until_finished()
+            restored = checkpointer.restore(f"{folder}/table", start)
+        np.testing.assert_allclose(restored[0], expected, atol=1e-5)
+        jax.tree.map(np.testing.assert_array_equal, restored, found)
+        for array in jax.tree.leaves((start, found, restored)):
+            assert_sharded(array, mesh, P("d") if array.ndim else P())
+
+
+def layers():
+    """A sharded batch meets arrays that are not sharded, and the results stay sharded."""
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Explicit,))
+    scales = np.exp(GRAD)
+    with jax.set_mesh(mesh):
+        x, points = jax.device_put((ROWS / 2, scales[..., None, None] * np.eye(2)), P("d"))
+        distances = jax.jit(rj.hyperbolic.dist)(x, -ROWS / 2)
+        means = jax.jit(rj.spd.mean)(points)
+    np.testing.assert_allclose(distances, 2 * np.log(3), rtol=1e-5)
+    np.testing.assert_allclose(np.asarray(means)[:, 0, 0], np.exp(GRAD.mean(1)), rtol=1e-5)
+    for array in distances, means:
+        assert_sharded(array, mesh, P("d"))
 
 
 if __name__ == "__main__":

@@ -120,13 +120,13 @@ def _assemble(function: ScalarFunction, spectrum: Spectrum) -> Square:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _apply(function: ScalarFunction, a: Square) -> Square:
-    return _assemble(function, jnp.linalg.eigh(a))
+    return _assemble(function, jnp.linalg.eigh(a, symmetrize_input=False))
 
 
 @_apply.defjvp
 def _apply_jvp(function: ScalarFunction, primals: Any, tangents: Any) -> tuple[Square, Square]:
     (a,), (direction,) = primals, tangents
-    eigenvalues, basis = jnp.linalg.eigh(lax.stop_gradient(a))
+    eigenvalues, basis = jnp.linalg.eigh(lax.stop_gradient(a), symmetrize_input=False)
     weights = first_differences(function, eigenvalues[:, None], eigenvalues[None, :])
     return _apply(function, a), _weigh((eigenvalues, basis), direction, weights, [(function, a)])
 

@@ -25,16 +25,17 @@ def _reach(like: Array) -> float:
     return 2 * math.atanh(1 - _MARGIN * vectors.epsilon(like))
 
 
-def _at_most(limit: Real, v: Array, length: Array) -> Array:
-    too_long = length > limit
-    return jnp.where(too_long, v * (limit / jnp.where(too_long, length, 1)), v)
+def _at_most(limit: Real, v: Array) -> Array:
+    """v, cut to a Euclidean length. It may be so long that its square overflows."""
+    return v / jnp.maximum(1, vectors.norm(v) / limit)
 
 
 class BoundedBall(PoincareBall):
     """The ball, with the operations of `rj.hyperbolic`."""
 
     def _inside(self, x: Array, margin: float = _MARGIN) -> Array:
-        return _at_most(self._radius(x) * (1 - margin * vectors.epsilon(x)), x, vectors.norm(x))
+        most = (1 - margin * vectors.epsilon(x)) ** 2
+        return x * (1 / jnp.sqrt(jnp.maximum(1, self._dot(x, x) / most)))
 
     def accepted(self, x: Array) -> Array:
         """An argument, moved in from the rim. No result comes so close, since the move would cut
@@ -44,7 +45,7 @@ class BoundedBall(PoincareBall):
     def exp(self, x: Array, v: Array) -> Array:
         # A step longer than twice the reach would end beyond it too, and could overflow on the way.
         longest = _reach(x) * self._radius(x) * self._room(x)
-        return self._inside(self._geodesic_end(x, _at_most(longest, v, vectors.norm(v))))
+        return self._inside(self._geodesic_end(x, _at_most(longest, v)))
 
     def add(self, x: Array, y: Array) -> Array:
         """The Möbius sum."""
@@ -52,6 +53,8 @@ class BoundedBall(PoincareBall):
 
     def signed_dist(self, x: Array, point: Array, normal: Array) -> Array:
         """From x to the hyperplane through `point`, positive on the side of `normal`."""
+        # Scaled first, or the derivative of a tiny normal's reciprocal would overflow.
+        normal = normal * vectors.reciprocal(vectors.max_abs(normal))
         unit, radius = normal * vectors.reciprocal(vectors.norm(normal)), self._radius(x)
         return radius * jnp.arcsinh(2 * dot(self._toward(point, x), unit) / radius)
 
@@ -85,14 +88,13 @@ class BoundedHyperboloid(Hyperbolic):
 
     def exp(self, x: Array, v: Array) -> Array:
         radius, reach, height = self._radius(x), _reach(x), self._time(x) + self._radius(x)
-        u = self._to_origin(x, v) / radius
-        u = _at_most(2 * reach, u, vectors.norm(u))
+        u = _at_most(2 * reach, self._to_origin(x, v) / radius)
         # The boost by x of exp(0, u), with the factor of x written as a sum of squares.
         half_cosh, half_sinh = cosh_sqrt(dot(u, u) / 4), sinhc_sqrt(dot(u, u) / 4) * u / 2
         joined = half_cosh * x[1:] / height + half_sinh
         factor = dot(joined, joined) + half_cosh**2 * 2 * radius / height
         space = factor * x[1:] + 2 * radius * half_cosh * half_sinh
-        return self._point(_at_most(radius * math.sinh(reach), space, vectors.norm(space)))
+        return self._point(_at_most(radius * math.sinh(reach), space))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         u = BoundedBall(self.n, self.curvature).turned_on_hyperboloid(x, y, self._to_origin(x, v))
