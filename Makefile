@@ -39,6 +39,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/many_leaves.py
 	$(BIN)/python benchmarks/registrations.py
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/tables.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
