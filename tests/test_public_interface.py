@@ -6,6 +6,10 @@ import inspect
 import re
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
 import riemannjax as rj
 
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -60,6 +64,14 @@ def interface(module=rj, prefix="rj"):
 
 def test_the_interface_is_as_pinned():
     assert list(interface()) == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("names", [rj.Status, rj.StepKind, rj.Verdict])
+def test_an_array_names_its_member(names, array):
+    assert [names(array(member.value)) for member in names] == list(names)
+    with pytest.raises(ValueError, match=f"not a valid {names.__name__}"):
+        names(array(99))
 
 
 if __name__ == "__main__":

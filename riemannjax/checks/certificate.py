@@ -1,6 +1,5 @@
 """Is a point a local minimum?"""
 
-import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from riemannjax._base import (
     entry_point,
     validate,
 )
+from riemannjax._base.codes import Code
 from riemannjax._base.types import Ambient, Cost, Operator, Point, Real, Tangent
 from riemannjax.checks.criticality import criticality, leniency
 from riemannjax.checks.reduction import BOOST, Reduction
@@ -30,7 +30,7 @@ from riemannjax.solvers.constrained.given import GivenTerms
 from riemannjax.solvers.constrained.terms import Terms
 
 
-class Verdict(enum.IntEnum):
+class Verdict(Code):
     """What `certify` concludes."""
 
     #: The point is critical, and no eigenvalue was found below −curvature_tol.

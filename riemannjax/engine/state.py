@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Frozen, Point
+from riemannjax._base.codes import Code
 from riemannjax.objective import Hessian, Iterate
 
 
-class Status(enum.IntEnum):
+class Status(Code):
     """Why a solve ended. Results hold it as an integer array, which compares with these names."""
 
     #: The gradient norm meets a given `tol`; or, without one, no decrease beyond round-off is left,
@@ -36,7 +37,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
 
 
-class StepKind(enum.IntEnum):
+class StepKind(Code):
     """What a step did, as recorded in `History.kind`."""
 
     #: The start, a test that did not move x, or padding.
