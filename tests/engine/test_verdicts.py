@@ -20,6 +20,7 @@ from support import (
 from verdict_trials import ESCAPING
 
 import riemannjax as rj
+from riemannjax.engine.stopping.frame import Frame
 
 slow = pytest.mark.slow
 E = rj.Euclidean
@@ -208,6 +209,15 @@ def test_a_hessian_that_is_not_finite_hides_no_slope():
 
     found = rj.minimize(cost, E(3), [0, 1e6, 0])
     assert not found.converged or found.value < 1e-8
+
+
+@pytest.mark.parametrize("beyond", [np.nan, np.inf])
+def test_no_difference_of_gradients_is_taken_across_the_edge_of_the_domain(beyond):
+    """Such a difference once let one solve in thousands pass at the edge, by chance of rounding."""
+    objective = rj.Objective(lambda x: jnp.where(x[0] >= 0, (x[0] + 1) ** 2, beyond), E(1))
+    frame = Frame(objective, objective.evaluate(jnp.zeros(1)), 1.0)
+    assert_close(frame.grad_change_over(jnp.array([0.25])), [0.5], 1e-6)
+    assert np.isnan(frame.grad_change_over(jnp.array([-0.25]))).all()
 
 
 # Saddles and maxima

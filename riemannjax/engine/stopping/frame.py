@@ -76,8 +76,14 @@ class Frame:
 
     def grad_change_over(self, step: Tangent) -> Tangent:
         """`grad_change` over a short step. Costs one evaluation."""
-        end = self.objective.manifold.retract(self.at.x, step)
-        return self.grad_change(iterate_at(self.objective, end))
+        there = iterate_at(self.objective, self.objective.manifold.retract(self.at.x, step))
+        return where_defined(there.value, self.grad_change(there))
+
+
+def where_defined(value: Array, grad_change: Tangent) -> Tangent:
+    """NaN unless the cost is finite. A cost that `jnp.where` makes NaN has a gradient of 0, and the
+    jump to it would pass for a great curvature."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(value), a, jnp.nan), grad_change)
 
 
 def absolute(v: Any) -> Any:

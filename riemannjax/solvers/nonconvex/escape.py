@@ -11,7 +11,7 @@ from riemannjax.engine import State, Stats, Step, StepKind, evaluations, roundof
 from riemannjax.engine.state import only_if
 from riemannjax.engine.stopping import noise
 from riemannjax.engine.stopping.differences import Differences
-from riemannjax.engine.stopping.frame import Frame, least_noise
+from riemannjax.engine.stopping.frame import Frame, least_noise, where_defined
 from riemannjax.engine.stopping.line import Line, along_curvature
 from riemannjax.engine.stopping.units import find_units, rounds
 from riemannjax.linalg import first_that_holds, vectors
@@ -24,9 +24,8 @@ class _Pullback(Frame):
     """Takes differences of the pullback's gradient, as the papers do."""
 
     def grad_change_over(self, step: Tangent) -> Tangent:
-        return vectors.subtract(
-            self.objective.evaluate_pullback(self.at.x, step).grad, self.at.grad
-        )
+        there = self.objective.evaluate_pullback(self.at.x, step)
+        return where_defined(there.value, vectors.subtract(there.grad, self.at.grad))
 
 
 def descend_or_escape(
