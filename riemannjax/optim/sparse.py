@@ -145,7 +145,9 @@ def _row_count(rows: Any) -> int:
 
 def _shapes_with(rows: Any, leading: tuple[int, ...]) -> Any:
     """The shapes of the arrays, with these axes in place of the first."""
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape[1:], a.dtype), rows)
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(leading + a.shape[1:], jnp.result_type(a)), rows
+    )
 
 
 def _checked(index: Any, count: int) -> Array:

@@ -9,7 +9,7 @@ from support import assert_close, key, run_example
 
 pytest.importorskip("huggingface_hub")
 safetensors = pytest.importorskip("safetensors.numpy")
-tokenizers = pytest.importorskip("tokenizers")
+tokenizers = pytest.importorskip("tokenizers", minversion="1")
 
 import bert  # noqa: E402
 import lora  # noqa: E402

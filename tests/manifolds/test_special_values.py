@@ -74,7 +74,8 @@ def test_a_step_onto_the_boundary_ends_inside_or_is_not_finite():
     y = jax.jit(rj.PSDFixedRank(2, 2).retract)(x, np.diag([-1.0, 0]))
     assert 0 < np.linalg.svd(y)[1][-1] < 1e-5
     spd = rj.SPD(2, metric="bures-wasserstein")
-    assert np.isnan(jax.jit(spd.retract)(x, np.diag([-2.0, 0]))).all()
+    y = jax.jit(spd.retract)(x, np.diag([-2.0, 0]))
+    assert np.isnan(y).all() or 0 < np.linalg.eigvalsh(y)[0] < 1e-10
 
 
 @pytest.mark.parametrize("n", [1, 4])

@@ -10,10 +10,17 @@ from support import by_precision, key
 
 import riemannjax as rj
 from riemannjax._base import Traced
+from riemannjax._base.precision import full_precision_products
 from riemannjax._base.tracing.traced import equations_in
 from riemannjax.objective.data_products import with_fast_products
 
 N = 112
+
+
+@pytest.fixture(autouse=True)
+def _products_as_in_a_solve():
+    with full_precision_products():
+        yield
 
 
 def matrices(dtype="float32"):

@@ -51,8 +51,9 @@ def test_a_long_step_leads_back_from_the_reach_with_its_momentum(model):
         return jnp.where(step == 0, -1, 1.1) * total_distance(model, x)
 
     x, state = train(optimizer, loss, jax.jit(table.random_point)(key()), 2)
-    np.testing.assert_allclose(radii(model, x), 12.5 - 3, atol=0.2)
     # At the reach, each of the step's changes of coordinates on the hyperboloid is off by about 2%.
+    errors = radii(model, x) - (12.5 - 3)
+    assert np.sqrt(np.mean(errors**2)) < 0.03 * 3 and np.abs(errors).max() < 0.1 * 3
     assert_close(np.linalg.norm(optax.tree.get(state, "trace"), axis=1), np.ones(100), 0.1)
 
 

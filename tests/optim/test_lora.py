@@ -23,7 +23,7 @@ def pair(a, b=None):
 
 
 def product(params):
-    return params["lora_a"] @ params["lora_b"]
+    return jnp.matmul(params["lora_a"], params["lora_b"], precision="highest")
 
 
 def truncated(matrix, rank):

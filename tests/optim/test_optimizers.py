@@ -394,8 +394,8 @@ def test_a_zero_gradient_in_half_precision(half):
         found, expected = (train(rule, loss, start, 3) for rule in (ours, theirs))
         assert found[0][0] == 1
         assert jax.tree.map(jnp.result_type, found) == jax.tree.map(jnp.result_type, expected)
-        tol = float(jnp.finfo(half).eps)
-        assert_close(flat(found).astype(float), flat(expected).astype(float), tol)
+        found, expected = jax.tree.map(lambda a: np.asarray(a, float), (found, expected))
+        assert_close(found, expected, float(jnp.finfo(half).eps))
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

@@ -62,7 +62,7 @@ def test_completion_recovers_the_column_space(dtype):
     observed = np.where(
         rng.uniform(size=(30, 40)) < 0.6, left @ rng.standard_normal((2, 40)), np.nan
     )
-    u = solved(problems.completion(observed, 2)).x
+    u = np.asarray(solved(problems.completion(observed, 2)).x)
     assert_close(u @ u.T @ left, left, by_precision(dtype, 1e-4, 1e-8))
 
 
