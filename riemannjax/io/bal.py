@@ -9,10 +9,8 @@ import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from riemannjax.io.rows import FormatError, Rows, in_line_order, read_rows
-
-# A larger count would take terabytes, so the first line is at fault and not the file's length.
-_LARGEST_COUNT = 10**12
+from riemannjax.io.rows import MAX_COUNT, FormatError, Rows, in_line_order, read_rows
+from riemannjax.io.text import MAX_BYTES
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +52,7 @@ class _Counts(NamedTuple):
         return 9 * self.cameras + 3 * self.points
 
 
-def _counts(rows: Rows) -> _Counts:
+def _counts(rows: Rows, max_count: int) -> _Counts:
     expected = "expected 'cameras points observations'"
     if not rows:
         raise FormatError(rows.path, 1, f"{expected}, but the file is empty")
@@ -63,8 +61,9 @@ def _counts(rows: Rows) -> _Counts:
     counts = _Counts(*rows[:1].numbers(int, range(3))[0].tolist())
     names = "cameras", "points", "observations"
     for name, count, least in zip(names, counts, (1, 1, 0), strict=True):
-        if not least <= count <= _LARGEST_COUNT:
+        if count < least:
             rows.fail(0, f"a bundle cannot have {count} {name}")
+        rows.check_count(0, "a bundle", count, name, max_count)
     return counts
 
 
@@ -126,7 +125,9 @@ def _parse(rows: Rows, counts: _Counts) -> tuple[np.ndarray, ...]:
     return *observations, *_estimates(rows[counts.observations :], counts)
 
 
-def read_bal(path: str | os.PathLike[str]) -> Bundle:
+def read_bal(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, max_count: int = MAX_COUNT
+) -> Bundle:
     """Read a bundle adjustment in the format of "Bundle Adjustment in the Large".
 
     The first line is `cameras points observations`. Then comes a line `camera point u v` for each
@@ -136,13 +137,16 @@ def read_bal(path: str | os.PathLike[str]) -> Bundle:
 
     Args:
         path: A text file, which may be compressed by gzip or bzip2.
+        max_bytes: The limit on the file's size, packed or expanded.
+        max_count: The limit on the declared numbers of cameras, of points and of observations.
 
     Returns:
         Everything in the file's order, in NumPy arrays of float64 and, for indices, of integers.
         A camera or a point that is in no observation is kept.
 
     Raises:
-        ValueError: The file is malformed. The message names it, and the first bad line.
+        ValueError: The file is malformed or beyond a limit. The message names it, and the first
+            bad line or the limit.
         OSError: The file cannot be opened.
 
     Example:
@@ -154,8 +158,8 @@ def read_bal(path: str | os.PathLike[str]) -> Bundle:
         >>> bundle.pixels, bundle.intrinsics, bundle.rotations.shape
         (array([[ 50., 100.]]), array([[500.,   0.,   0.]]), (1, 3, 3))
     """
-    rows = read_rows(path)
-    counts, body = _counts(rows), rows[1:]
+    rows = read_rows(path, max_bytes=max_bytes)
+    counts, body = _counts(rows, max_count), rows[1:]
     parse = functools.partial(_parse, counts=counts)
     if shortfall := _shortfall(body, counts):
         # The cut may fall inside the last line, whose faults are then only its symptoms.

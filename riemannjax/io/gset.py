@@ -5,7 +5,8 @@ import os
 import numpy as np
 import scipy.sparse
 
-from riemannjax.io.rows import FormatError, Rows, in_line_order, read_rows
+from riemannjax.io.rows import MAX_COUNT, FormatError, Rows, in_line_order, read_rows
+from riemannjax.io.text import MAX_BYTES
 
 
 def _edges(rows: Rows, nodes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +28,9 @@ def _edges(rows: Rows, nodes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return ends - 1, rows.numbers(float, [2])[:, 0] if weighted else np.ones(len(rows))
 
 
-def read_gset(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
+def read_gset(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, max_count: int = MAX_COUNT
+) -> scipy.sparse.csr_array:
     """Read a graph in the Gset format, as `rj.problems.maxcut` takes it.
 
     The first line is `nodes edges`. Then comes a line `i j weight` for each edge, with nodes
@@ -36,13 +39,16 @@ def read_gset(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
 
     Args:
         path: A text file, which may be compressed by gzip or bzip2.
+        max_bytes: The limit on the file's size, packed or expanded.
+        max_count: The limit on the declared numbers of nodes and of edges.
 
     Returns:
         The symmetric matrix of weights, in float64, with nodes counted from 0. Repeated edges add
         up. An edge from a node to itself is dropped, since no cut crosses it.
 
     Raises:
-        ValueError: The file is malformed. The message names it, and the first bad line.
+        ValueError: The file is malformed or beyond a limit. The message names it, and the first
+            bad line or the limit.
         OSError: The file cannot be opened.
 
     Example:
@@ -55,7 +61,7 @@ def read_gset(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
                [ 1.,  0., -1.],
                [ 0., -1.,  0.]])
     """
-    rows = read_rows(path)
+    rows = read_rows(path, max_bytes=max_bytes)
     rows = rows[~rows.start_with("c")]
     if not rows:
         raise FormatError(rows.path, 1, "expected 'nodes edges', but the file is empty")
@@ -64,6 +70,8 @@ def read_gset(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
     nodes, count = rows[:1].numbers(int, [0, 1])[0].tolist()
     if nodes < 1 or count < 0:
         rows.fail(0, f"a graph cannot have {nodes} nodes and {count} edges")
+    rows.check_count(0, "a graph", nodes, "nodes", max_count)
+    rows.check_count(0, "a graph", count, "edges", max_count)
 
     ends, weights = in_line_order(lambda edges: _edges(edges, nodes, count), rows[1:])
     if len(ends) < count:

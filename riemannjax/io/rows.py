@@ -10,7 +10,12 @@ from typing import NoReturn, TypeVar
 
 import numpy as np
 
-from riemannjax.io.text import read_text
+from riemannjax._base import validate
+from riemannjax.io.text import MAX_BYTES, read_text
+
+#: The default limit on each count that a file declares. A sparse matrix takes memory for each of
+#: its rows, even an empty one. BAL's largest problem has 29 million observations.
+MAX_COUNT = 50_000_000
 
 _Result = TypeVar("_Result")
 
@@ -81,6 +86,12 @@ class Rows:
             row = int(bad.argmax())
             self.fail(row, message(row))
 
+    def check_count(self, row: int, owner: str, count: int, name: str, max_count: int) -> None:
+        """Fail if the row declares more than `max_count` of something."""
+        if count > validate.size("max_count", max_count):
+            limit = f"unless max_count is raised from {max_count}"
+            self.fail(row, f"{owner} cannot have {count} {name} {limit}")
+
     def numbers(self, kind: type[int] | type[float], columns: Sequence[int]) -> np.ndarray:
         """Finite numbers, with a row for each row. Check first that every row has these columns.
 
@@ -119,16 +130,19 @@ class Rows:
         )
 
 
-def read_rows(path: str | os.PathLike[str], blank: str = "[#%].*") -> Rows:
+def read_rows(
+    path: str | os.PathLike[str], blank: str = "[#%].*", *, max_bytes: int = MAX_BYTES
+) -> Rows:
     """Each line that has any fields.
 
     Args:
         path: The file.
         blank: A regular expression for what counts as blank: comments, and any punctuation. It
             must not match a line feed.
+        max_bytes: The limit on the file's size, packed or expanded.
     """
     name = os.fsdecode(path)
-    text = re.sub(blank, " ", read_text(name))
+    text = re.sub(blank, " ", read_text(name, max_bytes=max_bytes))
     texts = text.split("\n")
     widths = np.fromiter(map(len, map(str.split, texts)), int)
     rows = Rows(name, np.arange(1, len(texts) + 1), np.array(texts, object), widths, "\0" in text)

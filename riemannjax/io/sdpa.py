@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from riemannjax.io.rows import FormatError, Rows, in_line_order, read_rows
+from riemannjax.io.rows import MAX_COUNT, FormatError, Rows, in_line_order, read_rows
+from riemannjax.io.text import MAX_BYTES
 
 # A `*` inside a field starts no comment, or "2*3" would be read as 2.
 _BLANK = r'[#%].*|(?<!\S)["*].*|[,(){}]'
 _NUMERIC = re.compile(r"[-+]?\.?\d")
 
-# The objective takes memory for each of its rows, even an empty one.
-_LARGEST_COUNT = 10**8
+# The constraints have n² columns, whose indices must fit in int64 whatever `max_count` is.
+_MOST_ROWS = 3 * 10**9
 
 
 class SemidefiniteProgram(NamedTuple):
@@ -51,20 +52,22 @@ def _header(rows: Rows, row: int, count: int, what: str) -> list[int]:
     return line.numbers(int, range(count))[0].tolist()
 
 
-def _count(rows: Rows, row: int, name: str) -> int:
+def _count(rows: Rows, row: int, name: str, max_count: int) -> int:
     (count,) = _header(rows, row, 1, f"the number of {name}")
-    if not 1 <= count <= _LARGEST_COUNT:
+    if count < 1:
         rows.fail(row, f"a program cannot have {count} {name}")
+    rows.check_count(row, "a program", count, name, max_count)
     return count
 
 
-def _block_sizes(rows: Rows) -> tuple[int, ...]:
-    blocks = _count(rows, 1, "blocks")
+def _block_sizes(rows: Rows, max_count: int) -> tuple[int, ...]:
+    blocks = _count(rows, 1, "blocks", max_count)
     sizes = _header(rows, 2, blocks, f"{blocks} block size{'s' * (blocks > 1)}")
     if 0 in sizes:
         rows.fail(2, f"block {sizes.index(0) + 1} cannot have size 0")
-    if sum(map(abs, sizes)) > _LARGEST_COUNT:
-        rows.fail(2, f"the blocks cannot have more than {_LARGEST_COUNT} rows in all")
+    if (n := sum(map(abs, sizes))) > _MOST_ROWS:
+        rows.fail(2, f"the blocks cannot have more than {_MOST_ROWS} rows in all")
+    rows.check_count(2, "the blocks", n, "rows in all", max_count)
     return tuple(sizes)
 
 
@@ -145,7 +148,9 @@ def _matrices(
     return objective, constraints
 
 
-def read_sdpa(path: str | os.PathLike[str]) -> SemidefiniteProgram:
+def read_sdpa(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, max_count: int = MAX_COUNT
+) -> SemidefiniteProgram:
     """Read a semidefinite program in SDPA's sparse format, which is that of SDPLIB.
 
     The first three lines give the number m of constraints, the number of blocks, and the blocks'
@@ -156,14 +161,16 @@ def read_sdpa(path: str | os.PathLike[str]) -> SemidefiniteProgram:
 
     Args:
         path: A text file, which may be compressed by gzip or bzip2.
+        max_bytes: The limit on the file's size, packed or expanded.
+        max_count: The limit on the declared numbers of constraints, of blocks and of rows in all.
 
     Returns:
         The program, in float64, with indices in int64. Entries that are 0 are not stored.
 
     Raises:
-        ValueError: The file is malformed. The message names it, and the first bad line. As in
-            CSDP, two nonzero values for one entry are an error. A file with no line for matrix m
-            counts as cut short.
+        ValueError: The file is malformed or beyond a limit. The message names it, and the first
+            bad line or the limit. As in CSDP, two nonzero values for one entry are an error. A
+            file with no line for matrix m counts as cut short.
         OSError: The file cannot be opened.
 
     Example:
@@ -178,8 +185,8 @@ def read_sdpa(path: str | os.PathLike[str]) -> SemidefiniteProgram:
         >>> program.constraints.toarray(), program.right_side, program.block_sizes
         (array([[1., 0., 0., 1.]]), array([1.]), (2,))
     """
-    rows = read_rows(path, _BLANK)
-    count, block_sizes = _count(rows, 0, "constraints"), _block_sizes(rows)
+    rows = read_rows(path, _BLANK, max_bytes=max_bytes)
+    count, block_sizes = _count(rows, 0, "constraints", max_count), _block_sizes(rows, max_count)
     sizes = np.array(block_sizes, np.int64)
     right_side, places, values = in_line_order(lambda body: _parse(body, count, sizes), rows[3:])
     if len(right_side) < count:

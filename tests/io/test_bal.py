@@ -76,7 +76,7 @@ BROKEN = [
     ("2 3 -1" + CLEAN[5:], "line 1: a bundle cannot have -1 observations"),
     (f"{2**62} 3 3" + CLEAN[5:], f"line 1: a bundle cannot have {2**62} cameras"),
     (f"2 3 {2**70}" + CLEAN[5:], f"line 1: a bundle cannot have {2**70} observations"),
-    (f"2 {10**12} 3" + CLEAN[5:], f"line 31: the file ends after 3 of {10**12} points"),
+    (f"2 {10**7} 3" + CLEAN[5:], f"line 31: the file ends after 3 of {10**7} points"),
     ("2 3 4" + CLEAN[5:], "line 5: expected 'camera point u v' for observation 4 of 4, got '0'"),
     ("2 3 2" + CLEAN[5:], "line 4: more observations than the 2 that the first line announces"),
     (SEEN[:6], "line 1: the file ends after 0 of 3 observations"),

@@ -55,8 +55,6 @@ def test_forms_of_one_file(tmp_path, content):
         (CLEAN.replace("2 3", f"2 {2**70}"), f"line 3: node {2**70} is outside"),
         ("4 2\n1 2\n2 3 1\n", "line 3: expected 'i j', got '2 3 1'"),
         ("0 0\n", "line 1: a graph cannot have 0 nodes"),
-        (f"{2**62} 0\n", "line 1: .* does not fit in memory"),
-        (f"{2**70} 1\n1 {2**70}\n", "line 1: .* does not fit in memory"),
         ("word " * 1000, "line 1: expected 'nodes edges', got '.{200}'$"),
         (CLEAN[4:], "line 1: expected 'nodes edges'"),
     ],

@@ -92,7 +92,7 @@ def test_the_fields_and_their_types(tmp_path):
         ("1\n1\n2 2\n", "line 3: expected 1 block size, got '2 2'"),
         (CLEAN.replace("2 -2", "2 = sizes"), "line 3: expected 2 block sizes"),
         (CLEAN.replace("2 -2", "2 0"), "line 3: block 2 cannot have size 0"),
-        (CLEAN.replace("2 -2", f"2 {-(10**8)}"), "line 3: the blocks cannot have more than"),
+        (CLEAN.replace("2 -2", f"2 {-(10**8)}"), "line 3: the blocks cannot have 100000002 rows"),
         (CLEAN.replace("2 -2", f"{2**62} {2**62}"), "line 3: the blocks cannot have more than"),
         (CLEAN.replace("2 -2", f"2 {2**70}"), "line 3: the blocks cannot have more than"),
         (CLEAN.replace("10 -20", "10 -20 30"), "line 4: expected c to have length 2, got 3"),
