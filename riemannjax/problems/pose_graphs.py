@@ -21,6 +21,7 @@ from riemannjax.manifolds.product import Power
 from riemannjax.objective.squares.cost import sum_of_squares
 from riemannjax.objective.squares.indexed import Indexed, checked_loss
 from riemannjax.problems import data
+from riemannjax.problems.pose_certificate import PoseCertificate, certify_poses
 from riemannjax.problems.problem import Problem
 from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
 
@@ -62,14 +63,27 @@ class _PoseGraphProblem(Problem):
         }
         return least_squares(_residual(edges, loss), self.manifold, x0, **defaults | options)
 
+    def certify(self, x: Point, *, tol: float = 1e-4) -> PoseCertificate:
+        """Try to prove that x is a global minimum. It runs on the host, in float64, outside `jit`.
 
-def pose_graph(graph: Any, *, loss: Loss | None = None) -> Problem:
+        No point costs less than the result's `lower_bound`, whatever x is. `is_global` says that
+        the cost at x exceeds it by at most `tol` of that cost, or else that x fits every edge to
+        round-off. False proves nothing: under heavy noise even the optimum has no certificate.
+        """
+        edges, loss = self.args
+        if loss is not None:
+            raise ValueError("certify needs a pose graph without a loss: it bounds only squares.")
+        return certify_poses(edges, x, tol)
+
+
+def pose_graph(graph: Any, *, loss: Loss | None = None) -> _PoseGraphProblem:
     """Find the poses (Rᵢ, tᵢ) that fit a graph's measurements, by sparse least squares.
 
     The `value` is the cost of Rosen, Carlone, Bandeira and Leonard, "SE-Sync":
     Σ κ‖Rⱼ − RᵢR̃ᵢⱼ‖² + τ‖tⱼ − tᵢ − Rᵢt̃ᵢⱼ‖². A point of `Power(SpecialEuclidean(d), poses)` is the
     pair of all rotations and all translations. The `start` is chordal, with pose 0 at the origin.
     The problem's `solve` takes the keywords of `least_squares`, and holds pose 0 fixed.
+    Its `certify(x)` gives a `lower_bound` on the cost, and whether that proves x `is_global`.
 
     Args:
         graph: an `rj.io.PoseGraph`, which must be connected.
