@@ -29,8 +29,10 @@ from riemannjax.manifolds.frames.orthonormal import Orthonormal
 from riemannjax.manifolds.frames.stiefel import Grassmann, Stiefel
 from riemannjax.manifolds.frames.symplectic import SymplecticStiefel
 from riemannjax.manifolds.groups.essential import Essential
+from riemannjax.manifolds.groups.general_linear import GeneralLinear
+from riemannjax.manifolds.groups.lie_group import LieGroup
 from riemannjax.manifolds.groups.rigid_motions import SpecialEuclidean
-from riemannjax.manifolds.groups.rotations import SpecialOrthogonal, Unitary
+from riemannjax.manifolds.groups.rotations import SpecialOrthogonal, SpecialUnitary, Unitary
 from riemannjax.manifolds.hyperbolic.hyperboloid import Hyperbolic
 from riemannjax.manifolds.hyperbolic.poincare import PoincareBall
 from riemannjax.manifolds.level_sets.submanifold import Submanifold
@@ -93,6 +95,7 @@ __all__ = [
     "Euclidean",
     "FixedRank",
     "Flag",
+    "GeneralLinear",
     "GeneralizedGrassmann",
     "GeneralizedStiefel",
     "GeodesicMapAGD",
@@ -102,6 +105,7 @@ __all__ = [
     "Indexed",
     "KendallShape",
     "LevenbergMarquardt",
+    "LieGroup",
     "Manifold",
     "Multistart",
     "Objective",
@@ -120,6 +124,7 @@ __all__ = [
     "Solver",
     "SpecialEuclidean",
     "SpecialOrthogonal",
+    "SpecialUnitary",
     "Sphere",
     "State",
     "Stats",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jaxlie
 import numpy as np
 
 import riemannjax as rj
@@ -121,4 +122,10 @@ CASES = {
     "symplectic": Case(lambda: rj.SymplecticStiefel(3, 2), retraction_order=1, **_NO_GEODESICS),
     "orthonormal": Case(lambda: rj.Orthonormal((2, 2, 2, 2), (0, 3), batch_axes=1), **_FRAME),
     "unit-norm": Case(lambda: rj.UnitNorm((2, 3, 2), (0, 2))),
+    "special-unitary": Case(lambda: rj.SpecialUnitary(3)),
+    "general-linear": Case(lambda: rj.GeneralLinear(3), lacks=("log", "dist")),
+    "jaxlie-so3": Case(lambda: rj.LieGroup(jaxlie.SO3)),
+    "jaxlie-se3": Case(
+        lambda: rj.LieGroup(jaxlie.SE3), lacks=("exp", "log", "dist"), retraction_order=1
+    ),
 }

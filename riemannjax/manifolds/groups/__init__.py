@@ -1,1 +1,1 @@
-"""Rotations, rigid motions, and manifolds built from them."""
+"""Rotations, rigid motions and other groups, and manifolds built from them."""

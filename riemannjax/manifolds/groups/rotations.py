@@ -1,12 +1,13 @@
 """Rotation matrices and unitary matrices."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from riemannjax._base import Real
 from riemannjax.linalg import vectors
-from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew
+from riemannjax.linalg.matrices import adjoint, expm, gram, identity_like, matmul, skew
 from riemannjax.linalg.matrix_functions.orthonormal import polar, polar_of_step, polish
 from riemannjax.linalg.matrix_functions.rotation_log import rotation_log
 from riemannjax.linalg.matrix_functions.scalar_functions import sinc_sqrt
@@ -126,3 +127,84 @@ class Unitary(SquareFrames):
     @property
     def curvature_bounds(self) -> tuple[Real, Real]:
         return 0.0, (0.5 if self.n > 1 else 0.0)
+
+
+def _traceless(a: Array) -> Array:
+    return a - jnp.trace(a) / len(a) * identity_like(a)
+
+
+def _phase(x: Array) -> Array:
+    """The angle of the determinant."""
+    with jax.default_matmul_precision("highest"):
+        return jnp.angle(jnp.linalg.det(x))
+
+
+def _turned_back(x: Array, angle: Array) -> Array:
+    return x * jnp.exp(-1j * angle.astype(x.dtype))
+
+
+def _with_unit_determinant(unitary: Array) -> Array:
+    return _turned_back(unitary, _phase(unitary) / len(unitary))
+
+
+def _traceless_log(unitary: Array) -> Array:
+    """The shortest logarithm of trace 0, for a unitary matrix of determinant 1."""
+    n = len(unitary)
+    angles, basis = jnp.linalg.eigh(-1j * rotation_log(lax.stop_gradient(unitary)))
+    # The angles add up to whole turns. Take each from one of the angles that lean furthest its way.
+    turns, places = jnp.round(angles.sum() / (2 * jnp.pi)), jnp.arange(n, dtype=angles.dtype)
+    angles -= 2 * jnp.pi * jnp.floor((places + turns) / n)
+    value = matmul(1j * basis * angles.astype(basis.dtype)[None, :], adjoint(basis))
+    # The derivative of `eigh` is NaN at repeated angles. Centring the angles makes them those of
+    # the principal logarithm, which lends its derivative.
+    centred = rotation_log(_turned_back(unitary, (angles.max() + angles.min()) / 2))
+    return _traceless(skew(value + (centred - lax.stop_gradient(centred))))
+
+
+class SpecialUnitary(SquareFrames):
+    """Complex n×n matrices with XᴴX = I and det X = 1, with the metric of the ambient space.
+
+    A tangent vector at x is x times a skew-Hermitian matrix of trace 0. `retraction` is that of
+    `SpecialOrthogonal`. It and `nearest` are those of `Unitary`, followed by the least change of
+    phase that makes the determinant 1.
+
+    >>> import riemannjax as rj
+    >>> round(float(rj.SpecialUnitary(2).dist([[1, 0], [0, 1]], [[1j, 0], [0, -1j]])), 4)
+    2.2214
+    """
+
+    @property
+    def _is_complex(self) -> bool:
+        return True
+
+    @property
+    def dim(self) -> int:
+        return self.n**2 - 1
+
+    def random_point(self, key: Array) -> Array:
+        return _with_unit_determinant(super().random_point(key))
+
+    def nearest(self, y: Array) -> Array:
+        return _with_unit_determinant(super().nearest(y))
+
+    def _nearest_if_close(self, y: Array) -> Array:
+        return _with_unit_determinant(super()._nearest_if_close(y))
+
+    def defect(self, x: Array) -> Array:
+        return jnp.maximum(super().defect(x), jnp.abs(_phase(x)))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return matmul(x, _traceless(skew(gram(x, v))))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return _with_unit_determinant(super().retract(x, v))
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return _with_unit_determinant(super().exp(x, v))
+
+    def log(self, x: Array, y: Array) -> Array:
+        return matmul(x, _traceless_log(identity_like(x) + gram(x, y - x)))
+
+    @property
+    def curvature_bounds(self) -> tuple[Real, Real]:
+        return (0.5 if self.n == 2 else 0.0), (0.5 if self.n > 1 else 0.0)
