@@ -84,11 +84,17 @@ class GeneralLinear(ArrayManifold):
         # Splitting the turn as 3/2 and −1/2 gives the product the geodesic's acceleration.
         parts = 1.5 * skew(v), sym(v), -0.5 * skew(v)
         factors = (identity_like(x) + a + matmul(a, a) / 2 for a in parts)
-        return self._or_nan(matmul(*factors, x))
+        return self._moved(x, *factors)
 
     def exp(self, x: Array, v: Array) -> Array:
         """The geodesic, which differs from the group's own curve unless v commutes with vᵀ."""
-        return self._or_nan(matmul(expm(v - v.T), expm(v.T), x))
+        return self._moved(x, expm(v - v.T), expm(v.T))
+
+    def _moved(self, x: Array, *factors: Array) -> Array:
+        """The factors times x, or NaN if round-off in a long step has flipped the determinant."""
+        y = matmul(*factors, x)
+        before, after = (jnp.linalg.slogdet(lax.stop_gradient(a))[0] for a in (x, y))
+        return self._or_nan(jnp.where(before == after, y, jnp.nan))
 
     def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
         return coordinates.reshape(self._shape)

@@ -34,7 +34,15 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _slope(function: Callable[[Any], Any], at: Any, direction: Any) -> Any:
-    return jax.jvp(functools.partial(_call, function), (at,), (direction,))[1]
+    """A directional derivative by way of the Jacobian, which compiles once for all directions."""
+    flat, rebuild = vectors.real_coordinates(at)
+    jacobian = _call(jax.jacfwd(lambda entries: function(rebuild(entries))), flat)
+    weights = vectors.real_coordinates(direction)[0]
+    return jax.tree.map(lambda a: jnp.sum(a * jnp.broadcast_to(weights, a.shape), -1), jacobian)
+
+
+def _between(x: Point, y: Point) -> Array:
+    return x.inverse().multiply(y).log()
 
 
 def _bracket(group: Any, v: Array) -> Array:
@@ -83,7 +91,15 @@ class LieGroup(Manifold):
             raise TypeError(
                 f"LieGroup needs a class like jaxlie.SE3, but {name} lacks {', '.join(missing)}."
             )
-        validate.size(f"LieGroup: {name}.tangent_dim", self.group.tangent_dim)
+        validate.size(f"LieGroup: {name}.tangent_dim", self.dim)
+
+    def _element(self, x: Any, name: str = "x") -> Point:
+        if not isinstance(x, self.group):
+            raise TypeError(
+                f"LieGroup expects {name} of the class {self.group.__name__}, got "
+                f"{type(x).__name__}. Make it with that class's own constructors."
+            )
+        return as_point(self, x, name)
 
     @property
     def dim(self) -> int:
@@ -93,27 +109,26 @@ class LieGroup(Manifold):
         return _call(lambda _: self.group.sample_uniform(key), jnp.zeros(()))
 
     def nearest(self, y: Ambient) -> Point:
-        return _call(self.group.normalize, as_point(self, y, "y"))
+        return _call(self.group.normalize, self._element(y, "y"))
 
     def defect(self, x: Point) -> Array:
         # Each entry is judged by its own size, or a long translation would hide a bad rotation.
         def error(good: Array, given: Array) -> Array:
             return (good - given) / jnp.maximum(1, jnp.abs(given))
 
-        x = as_point(self, x)
+        x = self._element(x)
         return vectors.max_abs(jax.tree.map(error, self.nearest(x), x))
 
     def zero_tangent(self, x: Point) -> Array:
         return jnp.zeros(self.dim, vectors.real_dtype(x))
 
     def to_tangent(self, x: Point, v: Array) -> Array:
-        return as_tangent(self, as_point(self, x), v)
+        return as_tangent(self, self._element(x), v)
 
     def project(self, x: Point, v: Ambient) -> Array:
         """The coordinates of a velocity of x's arrays, given as an object of the class."""
-        x = as_point(self, x)
-        moved = _slope(_call(self.group.inverse, x).multiply, x, as_point(self, v, "v"))
-        return _slope(self.group.log, _call(self.group.exp, self.zero_tangent(x)), moved)
+        x = self._element(x)
+        return _slope(functools.partial(_between, x), x, self._element(v, "v"))
 
     def retract(self, x: Point, v: Array) -> Point:
         def step(x: Point, v: Array) -> Point:
@@ -122,7 +137,7 @@ class LieGroup(Manifold):
             both = self.group.exp(v), self.group.exp(-v).inverse()
             return x.multiply(vectors.scale(0.5, vectors.add(*both))).normalize()
 
-        return _call(step, as_point(self, x), self.to_tangent(x, v))
+        return _call(step, self._element(x), self.to_tangent(x, v))
 
     def exp(self, x: Point, v: Array) -> Point:
         self._require_geodesics("exp")
@@ -130,8 +145,7 @@ class LieGroup(Manifold):
 
     def log(self, x: Point, y: Point) -> Array:
         self._require_geodesics("log")
-        ends = as_point(self, x), as_point(self, y, "y")
-        return _call(lambda x, y: x.inverse().multiply(y).log(), *ends)
+        return _call(_between, self._element(x), self._element(y, "y"))
 
     def squared_dist(self, x: Point, y: Point) -> Array:
         self._require_geodesics("dist or squared_dist")
@@ -144,6 +158,10 @@ class LieGroup(Manifold):
     def velocity(self, x: Point, v: Array) -> Ambient:
         return _slope(lambda s: x.multiply(self.group.exp(s)), self.zero_tangent(x), v)
 
+    @property
+    def _factors_points(self) -> bool:
+        return True
+
     def acceleration(self, x: Point, v: Array) -> Ambient:
         # Along a geodesic the coordinates v change too, by the Euler–Poincaré equation.
         steering = jnp.sum(_bracket(self.group, v) * v[:, None], axis=0)
@@ -155,7 +173,7 @@ class LieGroup(Manifold):
 
     def _model_acceleration(self, x: Point, v: Array) -> Ambient:
         """That of `retract`, along which v stays as it is."""
-        return _slope(lambda y: self.velocity(y, v), x, self.velocity(x, v))
+        return jax.jvp(lambda y: self.velocity(y, v), (x,), (self.velocity(x, v),))[1]
 
     def _from_coordinates(self, x: Point, coordinates: Array) -> Array:
         return coordinates
