@@ -17,6 +17,8 @@ from riemannjax.io.text import MAX_BYTES, read_text
 #: its rows, even an empty one. BAL's largest problem has 29 million observations.
 MAX_COUNT = 50_000_000
 
+COMMENT = "[#%].*"
+
 _Result = TypeVar("_Result")
 
 # Left to itself, an older `loadtxt` reads the integer 2 from "2.5".
@@ -131,7 +133,7 @@ class Rows:
 
 
 def read_rows(
-    path: str | os.PathLike[str], blank: str = "[#%].*", *, max_bytes: int = MAX_BYTES
+    path: str | os.PathLike[str], blank: str = COMMENT, *, max_bytes: int = MAX_BYTES
 ) -> Rows:
     """Each line that has any fields.
 
@@ -142,7 +144,12 @@ def read_rows(
         max_bytes: The limit on the file's size, packed or expanded.
     """
     name = os.fsdecode(path)
-    text = re.sub(blank, " ", read_text(name, max_bytes=max_bytes))
+    return rows_of(name, read_text(name, max_bytes=max_bytes), blank)
+
+
+def rows_of(name: str, text: str, blank: str = COMMENT) -> Rows:
+    """`read_rows` for the text of the file with this name."""
+    text = re.sub(blank, " ", text)
     texts = text.split("\n")
     widths = np.fromiter(map(len, map(str.split, texts)), int)
     rows = Rows(name, np.arange(1, len(texts) + 1), np.array(texts, object), widths, "\0" in text)

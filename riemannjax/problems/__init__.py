@@ -7,6 +7,7 @@ data on the host, so do that outside `jit`; solving works anywhere.
 
 from riemannjax.problems.frechet import frechet_mean
 from riemannjax.problems.low_rank import completion, random_completion
+from riemannjax.problems.maps.problem import slam
 from riemannjax.problems.max_cut import maxcut, random_maxcut
 from riemannjax.problems.pose_graphs import pose_graph
 from riemannjax.problems.problem import Problem
@@ -34,6 +35,7 @@ __all__ = [
     "rotations",
     "semidefinite",
     "shapefit",
+    "slam",
     "subspace",
     "svd",
     "tensor_completion",

@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from riemannjax._base import Point
 from riemannjax.engine.solution import Solution
 from riemannjax.least_squares import least_squares
 from riemannjax.linalg.matrices import matmul
-from riemannjax.linalg.sparse.cholesky import symmetric_lu
 from riemannjax.losses import Loss, widened
 from riemannjax.manifolds.groups.rigid_motions import SpecialEuclidean
 from riemannjax.manifolds.product import Power
 from riemannjax.objective.squares.cost import sum_of_squares
 from riemannjax.objective.squares.indexed import Indexed, checked_loss
 from riemannjax.problems import data
+from riemannjax.problems.maps import chordal
 from riemannjax.problems.pose_certificate import PoseCertificate, certify_poses
 from riemannjax.problems.problem import Problem
 from riemannjax.solvers.newton.levenberg_marquardt import LevenbergMarquardt
@@ -86,7 +84,8 @@ def pose_graph(graph: Any, *, loss: Loss | None = None) -> _PoseGraphProblem:
     Its `certify(x)` gives a `lower_bound` on the cost, and whether that proves x `is_global`.
 
     Args:
-        graph: an `rj.io.PoseGraph`, which must be connected.
+        graph: an `rj.io.PoseGraph`, which must be connected. For a file's own cost, or one with
+            landmarks or priors, use `slam`.
         loss: applies to each edge's term as its squared norm. False edges would ruin a chordal
             start, so `start` then follows the odometry: the tree of edges between the nearest ids.
 
@@ -97,9 +96,11 @@ def pose_graph(graph: Any, *, loss: Loss | None = None) -> _PoseGraphProblem:
     >>> round(float(problem.solve(problem.start).value), 4)
     3.0
     """
+    _refuse_what_only_slam_solves(graph)
     edges = _checked(graph)
     poses, dimension = int(edges.ends.max()) + 1, edges.translations.shape[1]
-    start = _chordal_start(edges if loss is None else _odometry(edges, poses), poses)
+    trusted = slice(None) if loss is None else chordal.odometry(edges.ends, poses)
+    start = _chordal_start(jax.tree.map(lambda a: a[trusted], edges), poses)
     edges, start = jax.tree.map(jnp.asarray, (edges, start))
     manifold = Power(SpecialEuclidean(dimension), poses)
     return _PoseGraphProblem(_cost, manifold, (edges, checked_loss(loss)), start)
@@ -121,34 +122,27 @@ def _checked(graph: Any) -> _Edges:
     return edges
 
 
-def _odometry(edges: _Edges, poses: int) -> _Edges:
-    """A spanning tree that prefers edges between near ids, and then the earlier ones."""
-    pairs, first = np.unique(np.sort(edges.ends), axis=0, return_index=True)
-    order = np.lexsort((first, pairs[:, 1] - pairs[:, 0]))
-    ranks = np.arange(1.0, len(order) + 1), tuple(pairs[order].T)
-    tree = minimum_spanning_tree(scipy.sparse.csr_matrix(ranks, shape=(poses, poses)))
-    return jax.tree.map(lambda a: a[first[order[tree.data.astype(int) - 1]]], edges)
+def _refuse_what_only_slam_solves(graph: Any) -> None:
+    if (file := getattr(graph, "file", None)) is None:
+        return
+    others = [tag for tag in file.edges if tag not in ("EDGE_SE2", "EDGE_SE3:QUAT")]
+    weights = np.minimum(graph.rotation_weights, graph.translation_weights)
+    faults = {
+        f"{', '.join(others)} lines": others,
+        "landmarks": len(file.landmarks.ids),
+        "more than one fixed pose": file.poses.fixed.sum() > 1,
+        "information on translation or rotation that is not positive definite": any(weights <= 0),
+        "poses that no path of edges joins": chordal.parts_of(graph.ends, graph.poses).any(),
+    }
+    for fault in filter(faults.get, faults):
+        raise ValueError(f"pose_graph cannot express {fault}. Use rj.problems.slam for this file.")
 
 
 def _chordal_start(edges: _Edges, poses: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fit matrices that need not be rotations, round them, and then fit the translations."""
-    count, dimension = edges.translations.shape
-
-    def fit(weights: np.ndarray, maps: Any, offsets: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        """The zᵢ that minimize Σ weight·‖zⱼ − map·zᵢ − offset‖², with z₀ = anchor."""
-        size, roots = len(anchor), np.sqrt(weights)[:, None, None]
-        blocks = np.stack([-roots * maps, roots * np.eye(size)], axis=1).reshape(-1, size, size)
-        layout = blocks, edges.ends.ravel(), 2 * np.arange(count + 1)
-        matrix = scipy.sparse.bsr_array(layout, shape=(count * size, poses * size)).tocsc()
-        right = (roots * offsets).reshape(-1, dimension) - matrix[:, :size] @ anchor
-        free = matrix[:, size:]
-        found = symmetric_lu(free.T @ free).solve(free.T @ right)
-        return np.concatenate([anchor, found]).reshape(poses, size, dimension)
-
-    turns = edges.rotations
-    relaxed = fit(edges.rotation_weights, turns.mT, np.zeros_like(turns), np.eye(dimension)).mT
-    left, _, right = np.linalg.svd(relaxed)
-    left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
-    rotations = left @ right
-    shifts = edges.translations[:, None] @ rotations[edges.ends[:, 0]].mT
-    return rotations, fit(edges.translation_weights, 1.0, shifts, np.zeros((1, dimension)))[:, 0]
+    """Fit the rotations, and then the translations."""
+    same, held = np.eye(edges.translations.shape[1]), np.arange(poses) == 0
+    guess = np.tile(same, (poses, 1, 1))
+    turns = chordal.fit_rotations(edges.ends, edges.rotations, edges.rotation_weights, guess, held)
+    shifts = turns[edges.ends[:, 0]] @ edges.translations[:, :, None]
+    roots = np.sqrt(edges.translation_weights)[:, None, None] * same
+    return turns, chordal.fit(edges.ends, same, shifts, roots, 0 * guess[:, :, :1], held)[:, :, 0]

@@ -1,0 +1,1 @@
+"""Maps from g2o files, for the cost that they state."""

@@ -1,0 +1,81 @@
+"""Starts for a map, and the vertices that hold its frame. All is in NumPy.
+
+The nodes are the poses, then the landmarks, and last the world's frame, from which priors start.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from riemannjax.problems.maps import chordal
+from riemannjax.problems.maps.edges import Pose, Term
+
+# A bearing counts as a position one unit away, with these factors on its root along the ray and
+# across it. So rays that cross place a landmark, and hardly move what other edges have placed.
+_BEARING = np.diag([1e-5, 1e-2])
+
+
+class Links(NamedTuple):
+    """The edges of all tags in one form. Each asks that Rⱼ = Rᵢ·turn, with a weight, and that
+    tⱼ + Rⱼ·lever = tᵢ + Rᵢ·shift, with the information's root in the frame of i."""
+
+    ends: np.ndarray
+    turns: np.ndarray
+    weights: np.ndarray
+    levers: np.ndarray
+    shifts: np.ndarray
+    roots: np.ndarray
+
+
+def links_of(terms: list[Term], poses: int, world: int, dimension: int) -> Links:
+    def of_term(term: Term) -> Links:
+        count, (turn, shift) = len(term.root), term.measured
+        none = np.zeros((count, 0), int)
+        picked = term.indices.get("poses", none), poses + term.indices.get("landmarks", none)
+        ends = np.hstack([np.full((count, 1), world), *picked])[:, -2:]
+        same = np.tile(np.eye(dimension), (count, 1, 1)), np.zeros((count, dimension))
+        is_prior = ends[0, 0] == world
+        (axes, origin), (mount, lever) = [*[same] * int(is_prior), *term.offsets, same, same][:2]
+        turn, information = same[0] if turn is None else turn, term.root.mT @ term.root
+        if shift is None:
+            shift, roots = turn[:, :, 0], term.root * _BEARING
+        else:
+            roots = np.linalg.qr(term.root[:, :, :dimension], mode="r")
+        diagonal = np.diagonal(information, axis1=1, axis2=2)
+        return Links(
+            ends,
+            axes @ turn @ mount.mT,
+            diagonal[:, dimension:].sum(axis=1),
+            lever,
+            origin + _times(axes, shift),
+            roots @ (axes @ turn).mT,
+        )
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(of_term, terms))
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def held_nodes(links: Links, fixed: np.ndarray) -> np.ndarray:
+    """The fixed nodes, and the first of each part that has neither a fixed one nor a prior."""
+    informative = (links.weights > 0) | links.roots.any(axis=(1, 2))
+    return fixed | chordal.firsts_of_loose_parts(links.ends[informative], fixed)
+
+
+def without_loop_closures(links: Links, poses: int) -> Links:
+    between_poses = np.flatnonzero(links.ends.max(axis=1) < poses)
+    closures = np.delete(between_poses, chordal.odometry(links.ends[between_poses], poses))
+    return jax.tree.map(lambda a: np.delete(a, closures, axis=0), links)
+
+
+def fitted(links: Links, guess: Pose, held: np.ndarray) -> Pose:
+    """The chordal estimate of the nodes that are not held: rotations first, then positions."""
+    rotations = chordal.fit_rotations(links.ends, links.turns, links.weights, guess[0], held)
+    first, second = rotations[links.ends.T]
+    gaps = _times(first, links.shifts) - _times(second, links.levers)
+    roots, same = links.roots @ first.mT, np.eye(gaps.shape[1])
+    positions = chordal.fit(links.ends, same, gaps[:, :, None], roots, guess[1][:, :, None], held)
+    return rotations, positions[:, :, 0]
