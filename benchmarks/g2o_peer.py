@@ -29,3 +29,27 @@ def optimum(path, held=(), steps=50):
     optimizer.initialize_optimization()
     optimizer.optimize(steps)
     return chi2(optimizer)
+
+
+def gauss_newton(path, blocks):
+    """A function that solves from the file's vertices, to a relative decrease of 1e-9.
+
+    g2o has no such stopping rule of its own, so the steps are counted beforehand.
+    """
+    optimizer = loaded(path, blocks=blocks, held=[0])
+    optimizer.initialize_optimization()
+
+    def solve(steps):
+        optimizer.push()
+        optimizer.optimize(steps)
+        optimizer.compute_active_errors()
+        value = optimizer.active_chi2()
+        optimizer.pop()
+        return value, steps
+
+    values = [chi2(optimizer)]
+    for steps in range(1, 50):
+        values.append(solve(steps)[0])
+        if abs(values[-1] / values[-2] - 1) < 1e-9:
+            return lambda steps=steps: solve(steps)
+    raise RuntimeError("g2o did not converge")

@@ -1,6 +1,6 @@
 """GTSAM 4.3's Levenberg–Marquardt at its best, on pose graphs and bundle adjustments.
 
-Each function reads a file, makes the start and orders the variables. It returns a function that
+Each function reads a file and orders the variables. It returns a function that
 only solves, always from that start, and gives the final error and the number of steps. The error is
 GTSAM's own: half the sum of squares of the whitened residuals.
 
@@ -34,28 +34,22 @@ def solver(graph, start, settings, ordering, decrease) -> Solve:
     return solve
 
 
-def pose_graph(path: str | os.PathLike[str], damping: float | None) -> Solve:
-    """A plain g2o file in 2-D or 3-D, solved to a relative decrease of 1e-9.
+def pose_graph(path: str | os.PathLike[str]) -> Solve:
+    """A g2o file without landmarks, solved from its vertices to a relative decrease of 1e-9.
 
-    The cost is the geodesic one with the full information matrices, so its value is not that of
-    the chordal cost. These starts need next to no `damping`: GTSAM's default of 1e-5, which `None`
-    gives, doubles the steps on parking-garage.
+    The errors are the group's logarithms, which agree with g2o's to first order. Good starts need
+    next to no damping: GTSAM's default of 1e-5 doubles the steps on parking-garage.
     """
     spatial = b"EDGE_SE3" in Path(path).read_bytes()
     graph, start = gtsam.readG2o(os.fspath(path), spatial)
     first = min(graph.keyVector())
     # The prior only chooses the world frame, and is zero at the optimum.
     if spatial:
-        graph.addPriorPose3(first, gtsam.Pose3(), gtsam.noiseModel.Unit.Create(6))
-        start = gtsam.InitializePose3.initialize(graph)
+        graph.addPriorPose3(first, start.atPose3(first), gtsam.noiseModel.Unit.Create(6))
     else:
-        # The start is the file's vertices. `lago` refuses information that is not diagonal, as
-        # intel's is, and saves no step there when it is given the diagonal alone.
         graph.addPriorPose2(first, start.atPose2(first), gtsam.noiseModel.Unit.Create(3))
-
     settings = gtsam.LevenbergMarquardtParams()
-    if damping is not None:
-        settings.setlambdaInitial(damping)
+    settings.setlambdaInitial(1e-10)
     return solver(graph, start, settings, gtsam.Ordering.ColamdNonlinearFactorGraph(graph), 1e-9)
 
 

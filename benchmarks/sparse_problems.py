@@ -1,4 +1,4 @@
-"""Pose graphs and a bundle adjustment beside GTSAM; false loop closures; growth with the size.
+"""Maps and a bundle adjustment beside g2o and GTSAM; false loop closures; growth with the size.
 
 It reads ../shared/data. The first two parts need `pip install gtsam`.
 """
@@ -8,7 +8,6 @@ import itertools
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -19,7 +18,10 @@ import riemannjax as rj
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
-GRAPHS = "intel", "sphere2500", "parking-garage"
+GRAPHS = (
+    *("input_MITb_g2o", "input_INTEL_g2o", "intel", "dlr"),
+    *("smallGrid3D", "parking-garage", "sphere2500"),
+)
 
 
 def planar_turns(angles):
@@ -45,6 +47,33 @@ def with_false_closures(graph, seed, share=0.1):
     return jax.tree.map(lambda *both: np.concatenate(both), graph, false)
 
 
+def manhattan(poses, false_closures, seed, turn_noise=0.01, shift_noise=0.05):
+    """The g2o text of a walk along a grid's streets, without and with false loop closures."""
+    rng, side = np.random.default_rng(seed), round(poses**0.5)
+    places, headings, visits, ends = [0j], [1 + 0j], {0j: 0}, []
+    for pose in range(1, poses):
+        ways = [way * headings[-1] for way in ((1, 1j, -1j) if pose % 4 == 1 else (1,))]
+        inside = [w for w in ways if abs(places[-1] + 4 * w) < side] or ways
+        headings.append(inside[rng.integers(len(inside))])
+        places.append(places[-1] + headings[-1])
+        ends.append((pose - 1, pose))
+        if places[-1] in visits:
+            ends.append((visits[places[-1]], pose))
+        visits[places[-1]] = pose
+    information = f"{shift_noise**-2} 0 0 {shift_noise**-2} 0 {turn_noise**-2}"
+
+    def line(i, j, shift, turn):
+        x, y = rng.normal([shift.real, shift.imag], shift_noise)
+        return f"EDGE_SE2 {i} {j} {x} {y} {rng.normal(np.angle(turn), turn_noise)} {information}\n"
+
+    clean = "".join(
+        line(i, j, (places[j] - places[i]) / headings[i], headings[j] / headings[i])
+        for i, j in ends
+    )
+    pairs = [rng.choice(poses, 2, replace=False) for _ in range(false_closures)]
+    return clean, clean + "".join(line(*pair, 0j, 1j ** rng.integers(4)) for pair in pairs)
+
+
 def distance(x, y):
     """The root mean square of the distances between the positions."""
     return float(np.sqrt(np.mean(np.sum((x[1] - y[1]) ** 2, axis=1))))
@@ -63,49 +92,58 @@ def planar_trajectory(poses, lap=100):
     return rj.io.PoseGraph(ends, turns, rng.normal(shifts, 0.05), *weights)
 
 
-def never_the_same(problem):
+def never_the_same(problem, **options):
     """Solves whose first matrices differ in their last digits, so that no factor is found again."""
     calls = itertools.count(1)
 
     def solve():
         solver = rj.LevenbergMarquardt(initial_damping=1e-12 * (1 + next(calls) % 7 / 100))
-        return problem.solve(problem.start, solver=solver)
+        return problem.solve(problem.start, solver=solver, **options)
 
     return solve
 
 
-def example_seconds(*arguments):
-    with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        command = [sys.executable, ROOT / "examples" / "pose_graph.py", *arguments]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-
-def pose_graphs():
+def maps():
+    import g2o_peer
     import gtsam_peer
 
-    print(
-        "| file | optimum | steps | products | ours, s | GTSAM, s | at its best, s | example, s |"
-    )
-    print("| --- " * 8 + "|")
+    print("| file | χ² | steps | first, s | ours | by their rule | g2o | GTSAM | 10 marginals |")
+    print("| --- " * 9 + "|")
     ratios = []
     for name in GRAPHS:
-        path = DATA / "g2o" / f"{name}.g2o"
-        ours = never_the_same(rj.problems.pose_graph(rj.io.read_g2o(path)))
-        found = ours().raise_if_failed()
-        peers = {damping: gtsam_peer.pose_graph(path, damping) for damping in (None, 1e-10)}
-        times = list(measure.in_turns({"ours": ours} | peers, rounds=5).values())
-        ratios.append([times[0] / peer for peer in times[1:]])
-        cells = name, f"{found.value:.9g}", found.stats.steps, found.stats.hvp_evals
-        print("|", *(f"{c} |" for c in cells), *(f"{t:.3f} |" for t in times), end=" ")
-        print(f"{example_seconds(path):.1f} |")
-    print(
-        "ours over GTSAM: geometric means",
-        np.exp(np.log(ratios).mean(0)),
-        "most",
-        np.max(ratios, 0),
-    )
+        graph = rj.io.read_g2o(DATA / "g2o" / f"{name}.g2o")
+        problem, ids = rj.problems.slam(graph), graph.file.poses.ids
+        calls = {
+            "ours": never_the_same(problem),
+            "by their rule": never_the_same(problem, tol=0, min_decrease=1e-9),
+        }
+        first, found = measure.seconds(calls["ours"], least=1, budget=0)
+        with tempfile.TemporaryDirectory() as folder:
+            rj.io.write_g2o(path := Path(folder, "start.g2o"), graph, problem.start)
+            has_landmarks = "landmarks" in problem.start
+            calls["g2o"] = g2o_peer.gauss_newton(
+                path, "X" if has_landmarks else f"SE{graph.dimension}"
+            )
+            if not has_landmarks:  # GTSAM does not read them
+                calls["GTSAM"] = gtsam_peer.pose_graph(path)
+        for value in found.raise_if_failed().value, calls["by their rule"]().value:
+            np.testing.assert_allclose(value, calls["g2o"]()[0], 1e-6)
+        # Two points take turns, so that no factor is found again.
+        points, ten = itertools.cycle([found.x, problem.start]), ids[:: -len(ids) // 10][:10]
+        calls["marginals"] = lambda p=problem, x=points, ten=ten: p.marginals(next(x), ten)
+        times = measure.in_turns(calls, rounds=5)
+        best = min(times["g2o"], times.get("GTSAM", np.inf))
+        ratios.append([times["ours"] / best, times["by their rule"] / best])
+        cells = [
+            f"{1e3 * times[k]:.3g}" if k in times else ""
+            for k in (*list(calls)[:3], "GTSAM", "marginals")
+        ]
+        print(
+            f"| {name} | {found.value:.9g} | {found.stats.steps} | {first:.0f} | {' | '.join(cells)} |",
+            flush=True,
+        )
+    means, most = np.exp(np.log(ratios).mean(0)), np.max(ratios, 0)
+    print(f"Warm times are in ms. Ours over the faster peer: geometric means {means}, most {most}")
 
 
 def bundle():
@@ -126,19 +164,31 @@ def bundle():
 
 
 def false_closures():
-    graph = rj.io.read_g2o(DATA / "g2o" / "intel.g2o")
-    clean = rj.problems.pose_graph(graph)
-    truth = clean.solve(clean.start).raise_if_failed().x
+    """The distance from the solution of the clean graph, over ten draws."""
+
+    def read(text):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "graph").write_text(text)
+            return rj.io.read_g2o(Path(folder, "graph"))
+
+    def solved(graph, loss=None, **options):
+        problem = rj.problems.slam(graph, loss=loss)
+        return problem.solve(problem.start, max_steps=200, **options)
+
     losses = rj.losses
-    for loss in (None, losses.Huber(), losses.Cauchy(), losses.Cauchy(0.2), losses.GemanMcClure()):
-        errors, converged = [], 0
-        for seed in range(10):
-            problem = rj.problems.pose_graph(with_false_closures(graph, seed), loss=loss)
-            found = problem.solve(problem.start, max_steps=200)
-            errors.append(distance(found.x, truth))
-            converged += int(found.converged)
-        print(f"{loss}: median {np.median(errors):.3f} m, most {max(errors):.3f} m,", end=" ")
-        print(converged, "of 10 converged in 200 steps")
+    settings = [(None, ()), (losses.Huber(3.0), ()), (losses.Cauchy(3.0), ())]
+    settings += [(losses.GemanMcClure(3.0), stages) for stages in [(), (10, 3)]]
+    settings += [(losses.GemanMcClure(10.0), ())]
+    found = {repr(setting): [] for setting in settings}
+    for seed in range(10):
+        clean, spoiled = map(read, manhattan(3500, 50, seed))
+        truth = solved(clean).raise_if_failed().x["poses"]
+        for setting in settings:
+            solution = solved(spoiled, setting[0], stages=setting[1])
+            found[repr(setting)].append(distance(solution.x["poses"], truth))
+        jax.clear_caches()
+    for setting, errors in found.items():
+        print(setting, np.array2string(np.sort(errors), precision=3, suppress_small=True))
 
 
 def growth(poses=None):
@@ -160,7 +210,7 @@ def growth(poses=None):
 
 
 def main():
-    parts = {f.__name__: f for f in (pose_graphs, bundle, false_closures, growth)}
+    parts = {f.__name__: f for f in (maps, bundle, false_closures, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--poses", type=int, help="one size, for growth")

@@ -6,6 +6,8 @@ Usage: python examples/pose_graph.py [FILE], for a g2o file; without one, a grap
 import argparse
 import importlib.util
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -29,21 +31,26 @@ def generated_graph(laps=12, poses_per_lap=40, turn_noise=0.03, shift_noise=0.1)
     ends = np.concatenate([np.stack([index[:-gap], index[gap:]], 1) for gap in (1, poses_per_lap)])
     (i, j), count = ends.T, len(ends)
     errors = Rotation.from_rotvec(rng.normal(0, turn_noise, (count, 3)))
-    return rj.io.PoseGraph(
-        ends,
-        (frames[i].inv() * frames[j] * errors).as_matrix(),
-        frames[i].inv().apply(places[j] - places[i]) + rng.normal(0, shift_noise, (count, 3)),
-        np.full(count, 0.5 / turn_noise**2),
-        np.full(count, 1 / shift_noise**2),
-    )
+    turns = (frames[i].inv() * frames[j] * errors).as_quat()
+    shifts = frames[i].inv().apply(places[j] - places[i]) + rng.normal(0, shift_noise, (count, 3))
+    # A quaternion's vector part is half the turn.
+    information = np.diag(np.repeat([shift_noise, turn_noise / 2], 3) ** -2)[np.triu_indices(6)]
+    with tempfile.TemporaryDirectory() as folder:
+        with Path(folder, "spiral.g2o").open("w") as file:
+            for pair, shift, turn in zip(ends, shifts, turns, strict=True):
+                print("EDGE_SE3:QUAT", *pair, *shift, *turn, *information, file=file)
+        return rj.io.read_g2o(file.name)
 
 
-def plot(path, graph, places, title):
+def plot(path, graph, x, title):
     """The trajectory in the order of the ids, over the edges that close loops."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 7), layout="constrained")
     axes = figure.add_subplot(projection="3d" if graph.dimension == 3 else None)
+    places = x["poses"][1] if "poses" in x else np.zeros((0, graph.dimension))
+    if "landmarks" in x:
+        axes.plot(*x["landmarks"].T, ".", color="tab:green", markersize=3, label="landmarks")
     consecutive = np.abs(graph.ends[:, 0] - graph.ends[:, 1]) == 1
     for chosen, label, style in [
         (~consecutive, "loop closures", {"color": "tab:orange", "linewidth": 0.4}),
@@ -55,15 +62,19 @@ def plot(path, graph, places, title):
     axes.plot(*places[:1].T, "ko", label="first pose")
     axes.set(title=title, **{f"{name}label": name for name in "xyz"[: graph.dimension]})
     axes.set_aspect("equal", adjustable="datalim")
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=130)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("file", nargs="?", help="a 2-D or 3-D pose graph in the g2o format")
+    parser.add_argument("file", nargs="?", help="a 2-D or 3-D map in the g2o format")
     parser.add_argument(
         "--plot", default="pose_graph.png", help="image file (default: %(default)s)"
+    )
+    parser.add_argument("--out", help="write the solved map to this g2o file")
+    parser.add_argument(
+        "--certify", action="store_true", help="solve SE-Sync's cost too, and prove its optimum"
     )
     parser.add_argument("--no-preconditioner", action="store_true", help="for comparison")
     parser.add_argument("--loss", choices=LOSSES, help="against false loop closures")
@@ -78,27 +89,29 @@ def main(arguments=None):
 
 def run(options):
     graph = generated_graph() if options.file is None else rj.io.read_g2o(options.file)
-    print(f"graph      {graph.poses} poses, {len(graph.ends)} edges, {graph.dimension}-D")
-    problem = rj.problems.pose_graph(graph)
-    starts = {"chordal": problem.start}
-    if options.loss is not None:
-        # False edges spoil one start, and drift the other.
-        problem = rj.problems.pose_graph(graph, loss=LOSSES[options.loss](options.scale))
-        starts["odometry"] = problem.start
-
+    print(f"graph      {graph.file}")
+    loss = None if options.loss is None else LOSSES[options.loss](options.scale)
+    problem = rj.problems.slam(graph, loss=loss)
     solver = {"solver": rj.TrustRegions()} if options.no_preconditioner else {}
-    solutions = {k: problem.solve(x0, history=True, **solver) for k, x0 in starts.items()}
-    name, solution = min(jax.device_get(solutions).items(), key=lambda item: item[1].value)
-    print(f"start      {solution.history.value[0]:.9g}  ({name})")
+    solution = jax.device_get(problem.solve(problem.start, history=True, **solver))
+    print(f"start      {solution.history.value[0]:.9g}")
     solution.raise_if_failed()
     steps, products = solution.stats.steps, solution.stats.hvp_evals
     print(f"optimum    {solution.value:.9g}  ({steps} steps, {products} Hessian products)")
-    print(f"gradient   {solution.grad_norm:.1e}")
+    for last in graph.file.poses.ids[-1:]:
+        (spread,) = problem.marginals(solution.x, [last])
+        print(f"last pose  standard deviations {np.diag(spread) ** 0.5}")
+    if options.out is not None:
+        rj.io.write_g2o(options.out, graph, solution.x)
+        print(f"written    {options.out}")
+    if options.certify:
+        relaxed = rj.problems.pose_graph(graph)
+        print(f"SE-Sync    {relaxed.certify(relaxed.solve(relaxed.start).x)}")
 
     if importlib.util.find_spec("matplotlib") is None:
         print("plot       none: install matplotlib to get one")
         return
-    plot(options.plot, graph, solution.x[1], f"{graph.poses} poses, cost {solution.value:.6g}")
+    plot(options.plot, graph, solution.x, f"{graph.poses} poses, χ² {solution.value:.6g}")
     print(f"plot       {options.plot}")
 
 

@@ -7,7 +7,8 @@ class Layout(NamedTuple):
     """After the tag come the ids of vertices, those of offsets, the values and the information."""
 
     dimension: int
-    #: What each id names: a pose (P), a landmark (L) or a sensor's offset (O).
+    #: What each id names: a pose (P), a landmark (L), a sensor's offset (O), or an offset that
+    #: g2o's error leaves out (-).
     ids: str
     values: int
     #: The size of the information matrix, which is 0 unless the line is an edge.
@@ -25,7 +26,7 @@ LAYOUTS = {
     "EDGE_SE2": Layout(2, "PP", 3, 3),
     "EDGE_SE2_OFFSET": Layout(2, "PPOO", 3, 3),
     "EDGE_SE2_XY": Layout(2, "PL", 2, 2),
-    "EDGE_SE2_POINTXY_OFFSET": Layout(2, "PLO", 2, 2),
+    "EDGE_SE2_POINTXY_OFFSET": Layout(2, "PL-", 2, 2),
     "EDGE_BEARING_SE2_XY": Layout(2, "PL", 1, 1),
     "EDGE_POINTXY": Layout(2, "LL", 2, 2),
     "EDGE_PRIOR_SE2": Layout(2, "P", 3, 3),
@@ -39,7 +40,6 @@ LAYOUTS = {
     "EDGE_SE3_TRACKXYZ": Layout(3, "PLO", 3, 3),
     "EDGE_POINTXYZ": Layout(3, "LL", 3, 3),
     "EDGE_SE3_PRIOR": Layout(3, "PO", 7, 6),
-    # The line names an offset, which g2o's error leaves out.
     "EDGE_SE3_XYZ_PRIOR": Layout(3, "P-", 3, 3),
     "EDGE_POINTXYZ_PRIOR": Layout(3, "L", 3, 3),
 }

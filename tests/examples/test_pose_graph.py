@@ -43,7 +43,7 @@ def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
     def residuals(unknowns):
         poses, parts = np.r_[0, 0, 0, unknowns].reshape(4, 3), []
         for (i, j), (*shift, angle) in zip(ends, measured, strict=True):
-            parts += [*3 * (turn(poses[j, 2]) - turn(poses[i, 2] + angle)).ravel()]
+            parts += [3 * np.angle(np.exp(1j * (poses[j, 2] - poses[i, 2] - angle)))]
             parts += [*2 * (poses[j, :2] - poses[i, :2] - turn(poses[i, 2]) @ shift)]
         return parts
 
@@ -55,7 +55,8 @@ def test_a_planar_loop_with_a_repeated_edge_agrees_with_scipy(tmp_path):
 
 @pytest.mark.slow
 def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
-    _, optimum, _ = run(tmp_path)
+    _, optimum, _ = run(tmp_path, "--out", tmp_path / "solved.g2o")
+    assert (tmp_path / "solved.g2o").read_text().count("VERTEX_SE3:QUAT") == 480
     freedom = 6 * (919 - 479)  # of a chi-squared variable: measurements less unknowns
     assert abs(optimum - freedom) < 3 * np.sqrt(2 * freedom)
 
@@ -64,7 +65,7 @@ def test_the_generated_graph_is_fitted_down_to_its_noise(tmp_path):
 @pytest.mark.slow
 def test_a_published_optimum_without_the_preconditioner(tmp_path):
     start, optimum, _ = run(tmp_path, shared_data("g2o/smallGrid3D.g2o"), "--no-preconditioner")
-    assert start > optimum == pytest.approx(1025.39806, rel=1e-6)
+    assert start > optimum == pytest.approx(458.153791, rel=1e-6)
 
 
 @pytest.mark.exhaustive

@@ -40,8 +40,13 @@ def memory_below(limit):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
 @pytest.mark.parametrize(
     ("read", "content"),
-    [(rj.io.read_gset, GSET), (rj.io.read_bal, BAL), (rj.io.read_sdpa, SDPA)],
-    ids=["gset", "bal", "sdpa"],
+    [
+        (rj.io.read_gset, GSET),
+        (rj.io.read_bal, BAL),
+        (rj.io.read_sdpa, SDPA),
+        (rj.io.read_g2o, b"EDGE_PRIOR_XY 0 1 2 1 0 1"),
+    ],
+    ids=["gset", "bal", "sdpa", "g2o"],
 )
 def test_the_size_may_reach_its_limit(tmp_path, read, content, pack):
     path = saved(tmp_path, pack(content.ljust(1000)))

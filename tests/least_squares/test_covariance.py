@@ -83,3 +83,59 @@ def test_some_of_nists_certified_fits(name, x64):
         found = fit.least_squares(start, "float64")
         assert found.converged and fit.digits(found.x) >= 6
         np.testing.assert_allclose(fit.deviations_at(found.x), fit.deviations, 1e-5)
+
+
+def chain(count):
+    """Each height is measured from the one before, so the variance of the k-th is k."""
+    return rj.Indexed(lambda pair: pair[1] - pair[0] - 1, np.c_[: count - 1, 1:count])
+
+
+def test_marginals_of_a_random_walk(dtype):
+    x, picked = np.arange(300, dtype=dtype), np.array([7, 0, 299, 7])
+    found = rj.covariance(chain(300), rj.Euclidean(300), x, fixed=[0], variance=4, of=picked)
+    close = {"rtol": by_precision(dtype, 1e-3, 1e-7)}
+    np.testing.assert_allclose(found.matrix, 4 * np.minimum.outer(picked, picked), **close)
+    np.testing.assert_allclose(found.standard_deviations, 2 * picked**0.5, **close)
+    assert found.rank == 2
+
+
+@pytest.mark.slow
+def test_marginals_are_infinite_without_a_frame_and_nan_for_bad_input(dtype):
+    @jax.jit
+    @jax.vmap
+    def marginals(x, of):
+        return rj.covariance(chain(50), rj.Euclidean(50), x, variance=1, of=of)
+
+    x = np.arange(50, dtype=dtype) + np.array([[0], [np.nan], [0]], dtype)
+    found = marginals(x, np.array([[3, 49], [3, 49], [3, 50]]))
+    assert np.isposinf(found.matrix[0]).all() and np.isposinf(found.standard_deviations[0]).all()
+    assert np.isnan(found.matrix[1:]).all() and not found.rank.any()
+
+
+@pytest.mark.slow
+def test_marginals_on_a_product_agree_with_the_dense_matrix(x64):
+    def misfit(picked, seen):
+        return picked["turn"] @ picked["points"] - seen, picked["points"] - seen[::-1]
+
+    indices = {"points": np.arange(12) % 4, "turn": ...}
+    residual = rj.Indexed(misfit, indices, (RNG.normal(size=(12, 3)),))
+    manifold = rj.Product({"points": rj.Euclidean(4, 3), "turn": rj.SpecialOrthogonal(3)})
+    x = manifold.random_point(jax.random.key(0))
+    dense = rj.covariance(residual, manifold, x)
+    found = rj.covariance(residual, manifold, x, of={"points": [2], "turn": ...})
+    assert_close(found.matrix, dense.matrix[np.ix_(*[np.r_[6:9, 12:15]] * 2)], 1e-9)
+    expected = dense.standard_deviations
+    assert_close(found.standard_deviations, (expected["points"][2], expected["turn"]), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("residual", "of", "words"),
+    [
+        (lambda x: x, [0], "of needs a sparse residual"),
+        (chain(3), [3], r"of\[0\] is 3, which is out of range"),
+        (chain(3), [], "at least one variable"),
+    ],
+)
+def test_bad_marginals_are_named(residual, of, words):
+    with pytest.raises(ValueError, match=words):
+        rj.covariance(residual, rj.Euclidean(3), np.zeros(3), of=of)

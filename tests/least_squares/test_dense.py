@@ -71,6 +71,36 @@ def test_a_growth_curve_from_a_rate_that_is_far_too_high(dtype):
         assert_close(found.raise_if_failed().x, [2, 0.03], by_precision(dtype, 1e-4, 1e-10))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", ["qr", "cholesky"])
+def test_a_chain_of_poses_moves_to_position_fixes_that_are_far_away(linear_solver, x64):
+    def link(poses):
+        (first, second), (origin, end) = poses
+        return 141 * (second - first), 50 * (end - origin - first[:, 0])
+
+    @jax.jit
+    def solve(origin, angle):
+        fixes = jnp.stack([origin, origin + 10 * jnp.stack([jnp.cos(angle), jnp.sin(angle)])])
+        residual = [
+            rj.Indexed(link, np.c_[0:10, 1:11]),
+            rj.Indexed(lambda pose, fix: pose[1] - fix, [0, 10], (fixes,)),
+        ]
+        start = np.tile(np.eye(2), (11, 1, 1)), np.c_[0:11, np.zeros(11)]
+        solver = rj.LevenbergMarquardt(linear_solver)
+        return rj.least_squares(
+            residual, rj.Power(rj.SpecialEuclidean(2), 11), start, solver=solver
+        )
+
+    # MINPACK takes 22 evaluations on the first.
+    for origin, angle, most in (
+        ([5e5, 5e6], 1.0, 22),
+        ([-3e6, 2e4], -2.0, 50),
+        ([4e3, 0.0], 0.5, 22),
+    ):
+        found = solve(np.array(origin), angle)
+        assert found.converged and found.value < 1e-12 and found.stats.steps <= most
+
+
 def registration(pose, points, targets):
     return points @ pose[0].T + pose[1][None] - targets
 
@@ -284,12 +314,12 @@ def test_a_stored_state_and_single_steps_go_on_as_one_run(x64):
     def solve(start, steps):
         return rj.least_squares(decay, space, start, args=(SAMPLES,), max_steps=steps, tol=1e-12)
 
-    whole, half = solve(START, 4), pickle.loads(pickle.dumps(solve(START, 2)))
-    assert_close(solve(half.state, 2).x, whole.x, 1e-12)
+    whole, half = solve(START, 6), pickle.loads(pickle.dumps(solve(START, 1)))
+    assert_close(solve(half.state, 5).x, whole.x, 1e-12)
     objective = rj.Objective(cost, space, args=(SAMPLES,))
     state = solver.init(objective, START, tol=1e-12)
     assert jax.tree.structure(state) == jax.tree.structure(half.state)
-    for _ in range(4):
+    for _ in range(6):
         state = solver.step(objective, state)
     assert_close(state.x, whole.x, 1e-12)
     assert np.abs(whole.x - half.x).max() > 1e-3

@@ -217,3 +217,24 @@ PAIR = rj.Product({"a": rj.Euclidean(3), "b": rj.Sphere(2)})
 def test_bad_indices(indices, error, words):
     with pytest.raises(error, match=words):
         rj.least_squares(rj.Indexed(lambda x: x, indices), PAIR, {"a": jnp.zeros(3), "b": [1, 0]})
+
+
+@pytest.mark.slow
+def test_old_patterns_are_forgotten(x64):
+    sparsax = pytest.importorskip("sparsax")
+    solver, chain = rj.LevenbergMarquardt("cholesky"), np.c_[0:19, 1:20]
+    for end in range(2, 20):
+        ends = np.r_[chain, [[0, end]]]
+        residual = rj.Indexed(rise, ends, (np.ones(20),))
+        rj.least_squares(residual, rj.Euclidean(20), np.zeros(20), solver=solver).raise_if_failed()
+        assert sparsax.cache_size() <= 5
+
+
+def test_without_a_cpu_device_a_large_problem_makes_no_host_call(monkeypatch):
+    def solve(rises):
+        residual = rj.Indexed(rise, np.c_[0:200, 1:201], (rises,))
+        return rj.least_squares(residual, rj.Euclidean(201), jnp.zeros(201), tol=1e-3).x
+
+    monkeypatch.setattr(sparse_cholesky, "has_host", lambda: False)
+    traced = jax.make_jaxpr(solve)(jnp.ones(200))
+    assert not any("callback" in equation.primitive.name for equation in equations(traced))

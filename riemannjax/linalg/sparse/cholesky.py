@@ -6,6 +6,7 @@ keeps its analysis of each pattern.
 """
 
 import importlib.util
+import sys
 import threading
 from typing import Any
 
@@ -18,6 +19,8 @@ from jax import Array
 
 from riemannjax._base.host_calls import host_call
 
+_MOST_PATTERNS = 4
+
 
 def solve(rows: Array, columns: Array, values: Array, right: Array) -> Array:
     """A⁻¹·right, for the A whose upper triangle is the sum of these entries.
@@ -29,8 +32,22 @@ def solve(rows: Array, columns: Array, values: Array, right: Array) -> Array:
     return _by_cholmod(rows, columns, values, right)
 
 
+def has_host() -> bool:
+    """Whether JAX has the CPU device that a callback needs. JAX_PLATFORMS can leave it out."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
 def has_cholmod() -> bool:
     return jax.default_backend() == "cpu" and importlib.util.find_spec("sparsax") is not None
+
+
+def forget_old_patterns() -> None:
+    """CHOLMOD would keep a factor for every pattern that it has seen."""
+    if (sparsax := sys.modules.get("sparsax")) and sparsax.cache_size() > _MOST_PATTERNS:
+        sparsax.clear_cache()
 
 
 @jax.custom_batching.custom_vmap
@@ -38,16 +55,17 @@ def _by_cholmod(rows: Array, columns: Array, values: Array, right: Array) -> Arr
     import sparsax
 
     # Its `factor` would hold on to every factor for the life of the process.
-    return sparsax.solve(rows, columns, values, right)
+    sides = right.reshape(-1, right.shape[-1]).T
+    return sparsax.solve(rows, columns, values, sides).T.reshape(right.shape)
 
 
 @_by_cholmod.def_vmap
 def _in_lanes(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    if any(batched[:3]):
-        # CHOLMOD keeps one factor, so the lanes would make theirs anew at every call.
-        return jax.vmap(_by_scipy, [0 if lanes else None for lanes in batched])(*arguments), True
-    *matrix, right = arguments
-    return jax.lax.map(lambda one: _by_cholmod(*matrix, one), right), True
+    if not any(batched[:3]):
+        return _by_cholmod(*arguments), True
+    # CHOLMOD keeps one factor, so the lanes would make theirs anew at every call.
+    by_scipy = jnp.vectorize(_by_scipy, excluded={0, 1, 2}, signature="(n)->(n)")
+    return jax.vmap(by_scipy, [0 if lanes else None for lanes in batched])(*arguments), True
 
 
 def symmetric_lu(matrix: Any) -> Any:

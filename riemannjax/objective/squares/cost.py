@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from riemannjax._base import Cost, Frozen, Point, Traced, call_with, unseal, validate
 from riemannjax.linalg import vectors
+from riemannjax.linalg.sparse import cholesky
 from riemannjax.losses import Loss
 from riemannjax.manifolds import Manifold, as_point, require_manifold, variables
 from riemannjax.objective.errors import explained
@@ -87,6 +88,7 @@ def checked_problem(
     cost, masks = _checked_cost(residual, loss, has_aux), variables.fixed_masks(manifold, fixed)
     if cost.terms:
         check_indices(cost.terms, manifold, masks)
+        cholesky.forget_old_patterns()
     # Only a traced point can have a derivative to pass on.
     anchor = as_point(manifold, x, "x0") if masks and validate.is_traced(x) else None
     return cost, variables.holding(manifold, masks, anchor)

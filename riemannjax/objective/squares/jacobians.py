@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from riemannjax._base import Point, Traced, call_with, unseal
 from riemannjax.linalg import vectors
+from riemannjax.linalg.sparse import cholesky
 from riemannjax.manifolds import Manifold, coordinate_count, on_packed, unpack
 from riemannjax.objective import autodiff
 from riemannjax.objective.functions import Functions
@@ -50,7 +51,7 @@ def model_of(functions: Functions, manifold: Manifold, x: Point, linear_solver: 
         columns, entries = coordinate_count(manifold), sum(a.size for a in jax.tree.leaves(x))
         small = columns <= (_MOST_INDEXED_COLUMNS if cost.terms else _MOST_COLUMNS)
         small &= residual.jaxpr.outvars[0].aval.size * columns <= _MOST_IN_JACOBIAN  # type: ignore[attr-defined]
-        large = "cholesky" if cost.terms else "cg"
+        large = "cholesky" if cost.terms and cholesky.has_host() else "cg"
         linear_solver = "qr" if small and entries <= _MOST_ENTRIES else large
     if linear_solver == "qr":
         return Dense(residual)

@@ -70,7 +70,7 @@ def _roots(information: np.ndarray) -> np.ndarray:
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return matmul(matrix, vector[:, None])[:, 0]
+    return jnp.sum(matrix * vector[None, :], axis=1)
 
 
 def _relative(first: Pose, second: Pose) -> Pose:

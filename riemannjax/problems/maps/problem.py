@@ -77,7 +77,8 @@ class _MapProblem(Problem):
         ids = ids.tolist() if hasattr(ids, "tolist") else list(ids)
         if unknown := [own for own in ids if own not in places]:
             raise ValueError(f"The graph has no vertex with the id {unknown[0]!r}.")
-        residual, found = _residual(*self.args), {}
+        residual = _residual(*self.args)
+        found: dict[int, Array] = {}
         for name, _ in self.ids:
             wanted = [own for own in dict.fromkeys(ids) if places[own][0] == name]
             size = min(len(wanted), _VERTICES_AT_ONCE)
@@ -170,9 +171,10 @@ def slam(graph: Any, *, loss: Loss | None = None) -> _MapProblem:
     poses, world = len(file.poses.ids), len(fixed) - 1
     links = starts.links_of(list(terms.values()), poses, world, dimension)
     held = starts.held_nodes(links, fixed)
-    candidates = [starts.fitted(links, guess, kept) for kept in (held | is_given, held)]
+    plans = [(links, held | is_given), (links, held)]
     if loss is not None:
-        candidates.append(starts.fitted(starts.without_loop_closures(links, poses), guess, held))
+        plans.append((starts.without_loop_closures(links, poses), held))
+    candidates = [starts.fitted(used, guess, kept, poses) for used, kept in plans]
 
     def by_kind(of_poses: Any, of_landmarks: Any) -> dict[str, Any]:
         kinds = {"poses": (of_poses, poses), "landmarks": (of_landmarks, world - poses)}

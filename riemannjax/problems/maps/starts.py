@@ -71,11 +71,46 @@ def without_loop_closures(links: Links, poses: int) -> Links:
     return jax.tree.map(lambda a: np.delete(a, closures, axis=0), links)
 
 
-def fitted(links: Links, guess: Pose, held: np.ndarray) -> Pose:
+def fitted(links: Links, guess: Pose, held: np.ndarray, poses: int) -> Pose:
     """The chordal estimate of the nodes that are not held: rotations first, then positions."""
     rotations = chordal.fit_rotations(links.ends, links.turns, links.weights, guess[0], held)
+    rotations = _oriented(links, rotations, guess[1], held, poses)
+    roots = links.roots @ rotations[links.ends[:, 0]].mT
+    return rotations, _positions(links, _arms(links, rotations).sum(axis=1), roots, guess[1], held)
+
+
+def _arms(links: Links, rotations: np.ndarray) -> np.ndarray:
+    """What each end's rotation adds to the tⱼ − tᵢ that an edge asks for."""
     first, second = rotations[links.ends.T]
-    gaps = _times(first, links.shifts) - _times(second, links.levers)
-    roots, same = links.roots @ first.mT, np.eye(gaps.shape[1])
-    positions = chordal.fit(links.ends, same, gaps[:, :, None], roots, guess[1][:, :, None], held)
-    return rotations, positions[:, :, 0]
+    return np.stack([_times(first, links.shifts), -_times(second, links.levers)], axis=1)
+
+
+def _positions(
+    links: Links, gaps: np.ndarray, roots: np.ndarray, guess: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    same = np.eye(gaps.shape[1])
+    return chordal.fit(links.ends, same, gaps[..., None], roots, guess[..., None], held)[..., 0]
+
+
+def _oriented(
+    links: Links, rotations: np.ndarray, guess: np.ndarray, held: np.ndarray, poses: int
+) -> np.ndarray:
+    """Turn each part whose rotations nothing holds, so that it fits positions such as GPS fixes.
+
+    With isotropic weights and the best positions, the cost is linear in a part's turn. Its slope
+    comes from the misfits that remain when the part's arms are left out.
+    """
+    parts = chordal.parts_of(links.ends[links.weights > 0], len(held))
+    is_loose = ~np.isin(parts, parts[held]) & (np.arange(len(held)) < poses)
+    if not is_loose.any():
+        return rotations
+    arms, same = _arms(links, rotations), np.eye(guess.shape[1])
+    weights = np.sum(links.roots**2, axis=(1, 2), keepdims=True)
+    gaps = np.sum(arms * ~is_loose[links.ends, None], axis=1)
+    first, second = _positions(links, gaps, weights**0.5 * same, guess, held)[links.ends.T]
+    # A trace of the arms themselves keeps a turn that nothing determines at 0.
+    targets = (second - first - gaps)[:, None] + 1e-7 * arms
+    slopes = np.zeros_like(rotations)
+    np.add.at(slopes, parts[links.ends], (weights * targets)[..., None] * arms[..., None, :])
+    turned = chordal.nearest_rotations(slopes)[parts] @ rotations
+    return np.where(is_loose[:, None, None], turned, rotations)

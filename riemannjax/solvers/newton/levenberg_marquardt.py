@@ -20,13 +20,13 @@ from riemannjax.engine import (
 )
 from riemannjax.engine.state import is_unevaluated
 from riemannjax.linalg import any_lane, vectors
+from riemannjax.linalg.krylov.damped_cg import DampedStep, damped_cg
 from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.objective.squares.gauss_newton import Factor, GaussNewton, Linear, units_of
 from riemannjax.solvers.newton import model_based
-from riemannjax.solvers.newton.damped_cg import DampedStep, damped_cg
 
-# A step is accepted if it achieves this share of the promised decrease.
-_ACCEPTANCE = 1e-3
+# A step is accepted if it achieves this share of the promised decrease. A leap must do better.
+_ACCEPTANCE, _LEAP_ACCEPTANCE = 1e-3, 0.75
 # The greatest length of the geodesic correction, relative to the step. A longer one shows that the
 # step outruns the residual's linearization, and may land on a plateau even if the cost falls.
 _MOST_BEND = 0.375
@@ -122,11 +122,13 @@ class LevenbergMarquardt(Solver):
 
     def advance(self, objective: Objective, state: State) -> Step:
         old, hessian = state.iterate, hessian_at(objective, state.iterate)
+        before, (state, leaps) = state.memory, _with_leap(state)
         memory, product, is_fresh = _renewed(objective, state)
         plan = _planned(objective, state, memory, hessian.apply, product)
         trial, change, new_grad = roundoff.try_step(objective, old, plan.step, state.start_scale)
         share = change / jnp.where(plan.promised < 0, plan.promised, -1)
-        accepted = (plan.promised < 0) & (share > _ACCEPTANCE) & ~plan.outruns
+        least_share = jnp.where(leaps, _LEAP_ACCEPTANCE, _ACCEPTANCE)
+        accepted = (plan.promised < 0) & (share > least_share) & ~plan.outruns
 
         # Gauss–Newton leaves out the residual's curvature. That matters in the last steps towards a
         # cost that stays large; and wherever it misjudges a cost that was quadratic over the step.
@@ -140,10 +142,32 @@ class LevenbergMarquardt(Solver):
 
         renews = ~newton | (plan.inner.products > _STALE_PRODUCTS)
         memory = _with_next_damping(memory, accepted, share, plan.curvature)
+        damping, growth = vectors.select(
+            leaps & ~accepted, (before.damping, before.growth), (memory.damping, memory.growth)
+        )
+        memory = memory._replace(damping=damping, growth=growth, newton=newton, renews=renews)
         work = model_based.work_of_step(hessian, plan.inner.products, plan.inner.hit_limit)
         work += evaluations(is_fresh) + plan.work
         kind = jnp.where(accepted, StepKind.NEWTON, StepKind.REJECTED)
-        return Step(trial, memory._replace(newton=newton, renews=renews), work, kind)
+        return Step(trial, memory, work, kind)
+
+
+def _with_leap(state: State) -> tuple[State, Array]:
+    """After a solve's first rejection, try one leap: a Gauss–Newton step with next to no damping.
+
+    Far from the answer the damping itself can be at fault. It holds back variables that ought to
+    move as one, such as a map's poses, and so strains their ties. More damping never mends that.
+    """
+    memory: Memory = state.memory
+    least = vectors.epsilon(memory.damping) ** 0.75
+    leaps = (state.kind == StepKind.REJECTED) & (state.stats.rejected_steps == 1)
+    leaps &= memory.damping > 10 * least
+    memory = memory._replace(
+        damping=jnp.where(leaps, least, memory.damping),
+        newton=memory.newton & ~leaps,
+        renews=memory.renews | leaps,
+    )
+    return state._replace(memory=memory), leaps
 
 
 class _Plan(NamedTuple):
