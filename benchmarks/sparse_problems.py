@@ -49,12 +49,12 @@ def with_false_closures(graph, seed, share=0.1):
 
 def manhattan(poses, false_closures, seed, turn_noise=0.01, shift_noise=0.05):
     """The g2o text of a walk along a grid's streets, without and with false loop closures."""
-    rng, side = np.random.default_rng(seed), round(poses**0.5)
+    walk, rng, side = np.random.default_rng(0), np.random.default_rng(seed), round(poses**0.5)
     places, headings, visits, ends = [0j], [1 + 0j], {0j: 0}, []
     for pose in range(1, poses):
         ways = [way * headings[-1] for way in ((1, 1j, -1j) if pose % 4 == 1 else (1,))]
         inside = [w for w in ways if abs(places[-1] + 4 * w) < side] or ways
-        headings.append(inside[rng.integers(len(inside))])
+        headings.append(inside[walk.integers(len(inside))])
         places.append(places[-1] + headings[-1])
         ends.append((pose - 1, pose))
         if places[-1] in visits:
@@ -138,10 +138,8 @@ def maps():
             f"{1e3 * times[k]:.3g}" if k in times else ""
             for k in (*list(calls)[:3], "GTSAM", "marginals")
         ]
-        print(
-            f"| {name} | {found.value:.9g} | {found.stats.steps} | {first:.0f} | {' | '.join(cells)} |",
-            flush=True,
-        )
+        cells = name, f"{found.value:.9g}", found.stats.steps, f"{first:.0f}", *cells
+        print("|", *(f"{cell} |" for cell in cells), flush=True)
     means, most = np.exp(np.log(ratios).mean(0)), np.max(ratios, 0)
     print(f"Warm times are in ms. Ours over the faster peer: geometric means {means}, most {most}")
 
@@ -186,7 +184,6 @@ def false_closures():
         for setting in settings:
             solution = solved(spoiled, setting[0], stages=setting[1])
             found[repr(setting)].append(distance(solution.x["poses"], truth))
-        jax.clear_caches()
     for setting, errors in found.items():
         print(setting, np.array2string(np.sort(errors), precision=3, suppress_small=True))
 
