@@ -174,18 +174,17 @@ def false_closures():
         return problem.solve(problem.start, max_steps=200, **options)
 
     losses = rj.losses
-    settings = [(None, ()), (losses.Huber(3.0), ()), (losses.Cauchy(3.0), ())]
-    settings += [(losses.GemanMcClure(3.0), stages) for stages in [(), (10, 3)]]
-    settings += [(losses.GemanMcClure(10.0), ())]
-    found = {repr(setting): [] for setting in settings}
-    for seed in range(10):
-        clean, spoiled = map(read, manhattan(3500, 50, seed))
-        truth = solved(clean).raise_if_failed().x["poses"]
-        for setting in settings:
-            solution = solved(spoiled, setting[0], stages=setting[1])
-            found[repr(setting)].append(distance(solution.x["poses"], truth))
-    for setting, errors in found.items():
-        print(setting, np.array2string(np.sort(errors), precision=3, suppress_small=True))
+    settings = [(loss, ()) for loss in (None, losses.Huber(3.0), losses.Cauchy(3.0))]
+    settings += itertools.product(map(losses.GemanMcClure, (3.0, 10.0, 30.0)), [(), (10, 3)])
+    draws = [[read(text) for text in manhattan(3500, 50, seed)] for seed in range(10)]
+    truths = [solved(clean).raise_if_failed().x["poses"] for clean, _ in draws]
+    for loss, stages in settings:
+        found = [solved(spoiled, loss, stages=stages) for _, spoiled in draws]
+        errors = [distance(own.x["poses"], x) for own, x in zip(found, truths, strict=True)]
+        print(f"{loss}, stages {stages}: median {np.median(errors):.3f} m,", end=" ")
+        print(
+            f"most {max(errors):.3f} m, {sum(own.converged for own in found)} converged", flush=True
+        )
 
 
 def growth(poses=None):

@@ -136,7 +136,7 @@ PARAMS_SE2OFFSET 3 0.5 0 1
 VERTEX_XY 7 4 6
 
 EDGE_SE2  20 10  1 0 0  4 1 0 9 0 0
-EDGE_SE2_POINTXY_OFFSET 10 7 3  2 2  1 1 1
+EDGE_SE2_OFFSET 10 20 3 3  2 2 0  1 1 0 1 0 5
 FIX 20
 FIX 7 99
 """
@@ -148,8 +148,8 @@ def test_the_whole_file_is_kept(tmp_path):
     np.testing.assert_equal(tuple(poses), ([10, 20], [[np.nan] * 3, [1, 2, 0.5]], [False, True]))
     np.testing.assert_equal(tuple(landmarks), ([7], [[4, 6]], [True]))
     np.testing.assert_equal(edges["EDGE_SE2"].information, [[[4, 1, 0], [1, 9, 0], [0, 0, 0]]])
-    sighting = [[0]], [[0]], [[2, 2]], [[[1, 1], [1, 1]]], [[[0.5, 0, 1]]]
-    np.testing.assert_equal(tuple(edges["EDGE_SE2_POINTXY_OFFSET"]), sighting)
+    mounted = [[0, 1]], [[]], [[2, 2, 0]], [[[1, 1, 0], [1, 1, 0], [0, 0, 5]]], [[[0.5, 0, 1]] * 2]
+    np.testing.assert_equal(tuple(edges["EDGE_SE2_OFFSET"]), mounted)
     assert graph.ends.tolist() == [[1, 0]] and graph.rotation_weights.tolist() == [0]
 
 
@@ -190,7 +190,7 @@ def test_a_bad_point_is_not_written(tmp_path, x, words):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (MAP, "EDGE_SE2_POINTXY_OFFSET lines"),
+        (MAP, "EDGE_SE2_OFFSET lines"),
         (CLEAN + "VERTEX_XY 7 0 0", "landmarks"),
         (CLEAN + "FIX 0\nFIX 2\n", "more than one fixed pose"),
         (CLEAN.replace("2 0 7", "2 0 0"), "information .* not positive definite"),

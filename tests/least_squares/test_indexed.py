@@ -238,3 +238,5 @@ def test_without_a_cpu_device_a_large_problem_makes_no_host_call(monkeypatch):
     monkeypatch.setattr(sparse_cholesky, "has_host", lambda: False)
     traced = jax.make_jaxpr(solve)(jnp.ones(200))
     assert not any("callback" in equation.primitive.name for equation in equations(traced))
+    with pytest.raises(ValueError, match="add cpu to JAX_PLATFORMS"):
+        rj.covariance(rj.Indexed(rise, [[0, 1]], ([1.0],)), rj.Euclidean(2), np.zeros(2), of=[1])

@@ -180,7 +180,8 @@ def ica_cost(w, signals):
 
 def test_the_gradient_is_the_relative_gradient_of_ica(dtype):
     w, signals = normal(4, 4), normal(4, 50, seed=1)
-    found = jax.jit(rj.grad(ica_cost, rj.GeneralLinear(4)))(w, signals)
+    with jax.default_matmul_precision("highest"):
+        found = jax.jit(rj.grad(ica_cost, rj.GeneralLinear(4)))(w, signals)
     expected = np.tanh(w @ signals) @ (w @ signals).T / 50 - np.eye(4)
     assert_close(found, expected, by_precision(dtype, 1e-5, 1e-13))
 

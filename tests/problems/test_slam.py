@@ -106,7 +106,7 @@ def test_each_tag_reaches_g2os_optimum(g2o, saved, tmp_path, d, tag, x64):
 @slow
 @pytest.mark.parametrize(("d", "tag"), EVERY_TAG)
 def test_without_noise_or_vertices_the_start_is_exact(saved, d, tag, x64):
-    text = generated_map(d, [tag], noise=0, origin=1e4)
+    text = generated_map(d, [tag], noise=0, drift=0, origin=1e4)
     # Without a prior the first pose is held, and edges between landmarks need its true heading.
     text = re.sub("VERTEX.*\n" if "PRIOR" in tag else r"VERTEX\S* (?!10 ).*\n", "", text)
     assert start_value(slam(saved(text))) < (0.1 if "BEARING" in tag else 1e-4)

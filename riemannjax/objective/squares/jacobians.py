@@ -45,6 +45,8 @@ def model_of(functions: Functions, manifold: Manifold, x: Point, linear_solver: 
         linear_solver = "cg"
     if linear_solver == "cholesky" and not cost.terms:
         raise ValueError('linear_solver="cholesky" needs a sparse residual: see rj.Indexed.')
+    if linear_solver == "cholesky" and not cholesky.has_host():
+        raise ValueError("The sparse factorization needs a CPU device: add cpu to JAX_PLATFORMS.")
 
     residual = weighted_residual(functions, manifold, x)
     if linear_solver == "auto":
