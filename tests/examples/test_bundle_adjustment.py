@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from support import run_example, shared_data
 
+import riemannjax as rj
+
 
 def run(tmp_path, *arguments):
     """The cost at the start and at the end."""
@@ -34,3 +36,10 @@ def test_ladybug(tmp_path):
     start, optimum = run(tmp_path, shared_data("bal/problem-49-7776-pre.txt"))
     assert start == pytest.approx(850_912.46, abs=0.01)
     assert optimum == pytest.approx(13_344.3, abs=0.5)
+
+
+@pytest.mark.slow
+def test_the_stopping_rule_spends_few_products_on_receding_points(x64):
+    scene = rj.io.read_bal(shared_data("bal/problem-49-7776-pre.txt"))
+    found = bundle_adjustment.solve(scene)
+    assert found.value == pytest.approx(13_344.3, abs=0.5) and found.stats.hvp_evals < 1000

@@ -16,6 +16,9 @@ _SMALL_DIMENSION = 64
 # In a larger space, a search for a saddle takes at most so many products. It ends sooner once the
 # square of its residual has shrunk by this factor, or by ε.
 _SEARCH_PRODUCTS, _SEARCH_SHRINKAGE = 40, 1e-12
+# A shifted solve has no preconditioner, and can take thousands of products. After so many it ends
+# if it promises this multiple of the noise: the point cannot pass, and the step is worth a trial.
+_AMPLE_PRODUCTS, _AMPLE_GAIN = 100, 1e4
 # Curvature below minus this, in units, is real: round-off along a symmetry cannot explain it.
 _PLAIN_CURVATURE = 1 / 64
 
@@ -116,6 +119,7 @@ def propose(
         )
         done = ~moves | flat | (searches & (shifted < 0)) | (found.products >= limit)
         done |= found.settled & ~searches & (found.products >= thorough)
+        done |= ~unshifted & (found.products >= _AMPLE_PRODUCTS) & (gain > _AMPLE_GAIN * allowed)
         residual = space.project(vectors.add_scaled(c.residual, length, image))
         return _Carry(found, residual, lowered, weighted, done)
 
