@@ -24,7 +24,8 @@ def _show(value: Any, names: type[enum.IntEnum] | None = None) -> str:
     style = "d" if array.dtype.kind != "f" else ".6g" if array.itemsize < 8 else ".10g"
     if array.ndim == 0:
         return format(array.item(), style)
-    return f"{np.fmin.reduce(array, None):{style}} to {np.fmax.reduce(array, None):{style}}"
+    entries: np.ndarray = array.ravel()
+    return f"{np.fmin.reduce(entries):{style}} to {np.fmax.reduce(entries):{style}}"
 
 
 def describe(title: str, **fields: Any) -> str:

@@ -100,6 +100,7 @@ class Rows:
         Python's `int` and `float` define what is a number. Integers beyond 64 bits come in an
         array of objects.
         """
+        values: np.ndarray
         texts = self.texts.tolist()
         # On ASCII, NumPy accepts nothing that Python refuses. The loop has the last word.
         if texts and "".join(texts).isascii():

@@ -22,7 +22,7 @@ def real_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
     if not fits or any(n not in (None, size) for n, size in zip(shape, array.shape, strict=True)):
         wanted = ", ".join("any" if n is None else str(n) for n in shape)
         raise ValueError(f"{name} must have shape ({wanted}) and not be empty, got {array.shape}.")
-    if not validate.is_traced(array) and not np.isfinite(array).all():
+    if not validate.is_traced(array) and not np.isfinite(np.asarray(array)).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 

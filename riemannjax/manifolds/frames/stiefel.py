@@ -112,7 +112,7 @@ class Stiefel(TallFrames):
         return self._if_found(frame_squared_dist(x, y), x, y)
 
     def _if_found(self, result: Array, x: Array, y: Array) -> Array:
-        if validate.is_traced(result) or np.isfinite(result).all():
+        if validate.is_traced(result) or np.isfinite(np.asarray(result)).all():
             return result
         if not (self.contains(x) and self.contains(y)):
             cause = "x or y is not on the manifold"
