@@ -12,7 +12,7 @@ from riemannjax.linalg import vectors
 from riemannjax.linalg.krylov.damped_cg import damped_cg
 from riemannjax.manifolds import Manifold, coordinate_count, variables
 from riemannjax.objective.squares.gauss_newton import units_of
-from riemannjax.objective.squares.indexed import take
+from riemannjax.objective.squares.indexed import pick
 from riemannjax.objective.squares.sparse_models import BlockDiagonal, SparseCholesky
 
 # To stay definite, the factor has a shift of up to about 1,000ε. That biases a variance whose
@@ -57,13 +57,7 @@ def inverse_part(
 
     def one(place: Array) -> tuple[Array, Array, Any]:
         right = origin.at[place].set(1)
-        vector = frame.vector(right)
-
-        def picked(path: variables.Path, indices: Any) -> Any:
-            whole = variables.part_of(vector, path)
-            return whole if indices is ... else take(whole, indices)
-
-        basis = jax.tree.map_with_path(picked, of)
+        basis = pick(of, frame.vector(right))
         is_free = vectors.max_abs(basis) > 0
         first = solve(right)
         is_soft = is_free & ~(curvature(right, first) > _SOFT * epsilon)

@@ -65,6 +65,12 @@ def symmetric_matrix(name: str, a: Any) -> Array | BCSR:
     return matrix(name, (a + a.T) / 2)
 
 
+def parts_of(ends: np.ndarray, count: int) -> np.ndarray:
+    """The number of each node's connected part, counted from 0."""
+    links = scipy.sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+
+
 def connected_pairs(edges: Any) -> tuple[np.ndarray, int]:
     """The k×2 index pairs of a connected graph on nodes 0 to n − 1, and n."""
     pairs = np.asarray(edges)
@@ -73,9 +79,7 @@ def connected_pairs(edges: Any) -> tuple[np.ndarray, int]:
     if pairs.min() < 0 or np.any(pairs[:, 0] == pairs[:, 1]):
         raise ValueError("edges must join two different nodes, counted from 0.")
     n = int(pairs.max()) + 1
-    graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
-    parts, _ = scipy.sparse.csgraph.connected_components(graph, directed=False)
-    if parts > 1:
+    if (parts := parts_of(pairs, n).max() + 1) > 1:
         raise ValueError(f"edges must connect all the nodes 0 to {n - 1}, but leave {parts} parts.")
     return pairs.astype(np.int32), n
 

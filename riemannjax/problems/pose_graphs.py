@@ -132,7 +132,7 @@ def _refuse_what_only_slam_solves(graph: Any) -> None:
         "landmarks": len(file.landmarks.ids),
         "more than one fixed pose": file.poses.fixed.sum() > 1,
         "information on translation or rotation that is not positive definite": any(weights <= 0),
-        "poses that no path of edges joins": chordal.parts_of(graph.ends, graph.poses).any(),
+        "poses that no path of edges joins": data.parts_of(graph.ends, graph.poses).any(),
     }
     for fault in filter(faults.get, faults):
         raise ValueError(f"pose_graph cannot express {fault}. Use rj.problems.slam for this file.")

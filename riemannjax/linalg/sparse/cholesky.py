@@ -54,8 +54,8 @@ def forget_old_patterns() -> None:
 def _by_cholmod(rows: Array, columns: Array, values: Array, right: Array) -> Array:
     import sparsax
 
-    # Its `factor` would hold on to every factor for the life of the process.
     sides = right.reshape(-1, right.shape[-1]).T
+    # `sparsax.factor` would hold on to every factor for the life of the process.
     return sparsax.solve(rows, columns, values, sides).T.reshape(right.shape)
 
 

@@ -115,7 +115,7 @@ def one_copy(term: Indexed, picked: Any, data: Any, args: Any, has_aux: bool) ->
     return vectors.real_coordinates(leaves)[0], aux
 
 
-def take(part: Any, indices: Array) -> Any:
+def _take(part: Any, indices: Array) -> Any:
     """The variables at these indices in one factor of x. An index out of range gives NaN."""
 
     def rows(a: Array) -> Array:
@@ -124,22 +124,21 @@ def take(part: Any, indices: Array) -> Any:
     return jax.tree.map(rows, part)
 
 
-def pick(term: Indexed, x: Point) -> tuple[Any, Any]:
-    """What all copies see of x, and its axes for `vmap`."""
+def pick(tree: Any, x: Point) -> Any:
+    """A tree of indices, with the variables of x that they pick in their place."""
 
     def part(path: variables.Path, indices: Any) -> Any:
         whole = variables.part_of(x, path)
-        return whole if indices is ... else take(whole, indices)
+        return whole if indices is ... else _take(whole, indices)
 
-    axes = jax.tree.map(lambda indices: None if indices is ... else 0, term.indices)
-    return jax.tree.map_with_path(part, term.indices), axes
+    return jax.tree.map_with_path(part, tree)
 
 
 def over_copies(term: Indexed, x: Point, args: Any, has_aux: bool) -> tuple[Array, Any]:
     """The residuals as rows, and the aux data stacked."""
-    picked, axes = pick(term, x)
+    axes = jax.tree.map(lambda indices: None if indices is ... else 0, term.indices)
     copy = jax.vmap(lambda own, data: one_copy(term, own, data, args, has_aux), (axes, 0))
-    return copy(picked, term.data)
+    return copy(pick(term.indices, x), term.data)
 
 
 def check_indices(terms: list[Indexed], manifold: Manifold, fixed: dict[int, np.ndarray]) -> None:

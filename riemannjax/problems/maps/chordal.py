@@ -2,12 +2,13 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from riemannjax.linalg.sparse.cholesky import symmetric_lu
+from riemannjax.problems.data import parts_of
 
-# This share of the diagonal keeps what no edge determines at its guess. Refining takes it out of
-# the rest.
+# Adding this share of the diagonal leaves unknowns that no edge determines at their guess. It also
+# biases the others a little, so the solve is repeated on the misfit that remains.
 _DAMPING, _REFINEMENTS = 1e-14, 3
 
 
@@ -51,12 +52,6 @@ def nearest_rotations(matrices: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrices)
     left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
     return left @ right
-
-
-def parts_of(ends: np.ndarray, count: int) -> np.ndarray:
-    """The number of each node's connected part."""
-    links = scipy.sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def firsts_of_loose_parts(ends: np.ndarray, held: np.ndarray) -> np.ndarray:

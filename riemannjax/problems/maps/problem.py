@@ -55,7 +55,7 @@ class _MapProblem(Problem):
         """`least_squares` from x0, with any of its keywords. Held vertices stay as in x0."""
         terms, loss = self.args
         residual = _residual(terms, checked_loss(options.pop("loss", loss)))
-        # The softest modes of a long graph bear no damping.
+        # A long graph bends so easily that the default damping would slow every step.
         solver = LevenbergMarquardt(initial_damping=1e-12)
         defaults: dict[str, Any] = {"fixed": self._fixed, "solver": solver}
         return least_squares(residual, self.manifold, x0, **defaults | options)
@@ -85,7 +85,7 @@ class _MapProblem(Problem):
             for first in range(0, len(wanted), _VERTICES_AT_ONCE):
                 group = wanted[first : first + size]
                 of = {name: np.resize([places[own][1] for own in group], size)}
-                # A residual is √2 standard deviations.
+                # The residuals carry a factor of √2, so that half their squares add up to χ².
                 joint = covariance(residual, self.manifold, x, fixed=self._fixed, variance=2, of=of)
                 found |= dict(zip(group, _blocks(joint, x[name], of[name]), strict=False))
         return [found[own] for own in ids]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from riemannjax.problems.data import parts_of
 from riemannjax.problems.maps import chordal
 from riemannjax.problems.maps.edges import Pose, Term
 
@@ -35,8 +36,9 @@ def links_of(terms: list[Term], poses: int, world: int, dimension: int) -> Links
         picked = term.indices.get("poses", none), poses + term.indices.get("landmarks", none)
         ends = np.hstack([np.full((count, 1), world), *picked])[:, -2:]
         same = np.tile(np.eye(dimension), (count, 1, 1)), np.zeros((count, dimension))
-        is_prior = ends[0, 0] == world
-        (axes, origin), (mount, lever) = [*[same] * int(is_prior), *term.offsets, same, same][:2]
+        # An end without an offset gets the identity. A prior's first end is the world.
+        offsets = [same, *term.offsets] if ends[0, 0] == world else list(term.offsets)
+        (axes, origin), (mount, lever) = [*offsets, same, same][:2]
         turn, information = same[0] if turn is None else turn, term.root.mT @ term.root
         if shift is None:
             shift, roots = turn[:, :, 0], term.root * _BEARING
@@ -100,7 +102,7 @@ def _oriented(
     With isotropic weights and the best positions, the cost is linear in a part's turn. Its slope
     comes from the misfits that remain when the part's arms are left out.
     """
-    parts = chordal.parts_of(links.ends[links.weights > 0], len(held))
+    parts = parts_of(links.ends[links.weights > 0], len(held))
     is_loose = ~np.isin(parts, parts[held]) & (np.arange(len(held)) < poses)
     if not is_loose.any():
         return rotations
@@ -108,7 +110,7 @@ def _oriented(
     weights = np.sum(links.roots**2, axis=(1, 2), keepdims=True)
     gaps = np.sum(arms * ~is_loose[links.ends, None], axis=1)
     first, second = _positions(links, gaps, weights**0.5 * same, guess, held)[links.ends.T]
-    # A trace of the arms themselves keeps a turn that nothing determines at 0.
+    # Adding a little of the present arms leaves a part unturned if no position says otherwise.
     targets = (second - first - gaps)[:, None] + 1e-7 * arms
     slopes = np.zeros_like(rotations)
     np.add.at(slopes, parts[links.ends], (weights * targets)[..., None] * arms[..., None, :])

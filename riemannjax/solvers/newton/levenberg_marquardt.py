@@ -25,7 +25,8 @@ from riemannjax.objective import Iterate, Objective, hessian_at
 from riemannjax.objective.squares.gauss_newton import Factor, GaussNewton, Linear, units_of
 from riemannjax.solvers.newton import model_based
 
-# A step is accepted if it achieves this share of the promised decrease. A leap must do better.
+# A step is accepted if it achieves this share of the promised decrease. The undamped trial of
+# `_with_leap` must achieve the second share.
 _ACCEPTANCE, _LEAP_ACCEPTANCE = 1e-3, 0.75
 # The greatest length of the geodesic correction, relative to the step. A longer one shows that the
 # step outruns the residual's linearization, and may land on a plateau even if the cost falls.
