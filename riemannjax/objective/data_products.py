@@ -49,9 +49,9 @@ def _as_product(equation: Any, varies: Callable[[Any], bool]) -> _Product | None
     side = int(is_dense and varies(lefts[0]))
     matrix, operand = (slice(1, 2), 0) if side else (slice(0, len(lefts)), len(lefts))
     arrays, thin = equation.invars[matrix], equation.invars[operand].aval
-    entries, dtype = arrays[0].aval, equation.outvars[0].aval.dtype
+    entries, result = arrays[0].aval, equation.outvars[0].aval
     if is_dense:
-        is_matrix = entries.ndim == 2 and entries.size > thin.size
+        is_matrix = entries.ndim == 2 and entries.size > max(thin.size, result.size)
     else:
         is_matrix = entries.ndim == 1 and len(equation.params["lhs_spinfo"].shape) == 2
         # JAX transposes compressed rows by way of coordinates.
@@ -61,8 +61,8 @@ def _as_product(equation: Any, varies: Callable[[Any], bool]) -> _Product | None
         and _LEAST_ENTRIES <= entries.size <= _MOST_ENTRIES
         and (len(contracted[0]), len(batch)) == (1, 0)
         and thin.ndim <= 2
-        and dtype == entries.dtype == thin.dtype
-        and dtype in (jnp.float32, jnp.float64)
+        and result.dtype == entries.dtype == thin.dtype
+        and result.dtype in (jnp.float32, jnp.float64)
     )
     if not suits or any(map(varies, arrays)) or not varies(equation.invars[operand]):
         return None

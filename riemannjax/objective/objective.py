@@ -120,11 +120,18 @@ def prepared(
     return objective._replace(manifold=manifold, functions=functions), x
 
 
+def given_preconditioner(objective: Objective, x: Point) -> Operator | None:
+    """The user's preconditioner at x, if any. Its work on x alone is done here, once."""
+    if objective.functions.preconditioner is None:
+        return None
+    return hoisted(lambda v: objective.precondition(x, v), objective.manifold.zero_tangent(x))
+
+
 def preconditioner_at(objective: Objective, x: Point) -> Operator | None:
     """The best approximation of the inverse Hessian that the objective offers, if any."""
     functions = objective.functions
     if functions.preconditioner is not None:
-        return hoisted(lambda v: objective.precondition(x, v), objective.manifold.zero_tangent(x))
+        return given_preconditioner(objective, x)
     if functions.stiff_rows is not None:
         return stiff_rows.inverse_at(functions.stiff_rows, objective.manifold, x)
     if functions.gauss_newton is None:

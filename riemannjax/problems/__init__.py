@@ -14,6 +14,7 @@ from riemannjax.problems.problem import Problem
 from riemannjax.problems.quadratic import quadratic_form
 from riemannjax.problems.sdp.interface import SemidefiniteSolution, semidefinite
 from riemannjax.problems.shape_fit import random_shapefit, shapefit
+from riemannjax.problems.sources import ica, joint_diagonalization
 from riemannjax.problems.spectral import random_subspace, random_svd, subspace, svd
 from riemannjax.problems.synchronization import random_rotations, rotations
 from riemannjax.problems.tensors import tensor_completion
@@ -23,6 +24,8 @@ __all__ = [
     "SemidefiniteSolution",
     "completion",
     "frechet_mean",
+    "ica",
+    "joint_diagonalization",
     "maxcut",
     "pose_graph",
     "quadratic_form",

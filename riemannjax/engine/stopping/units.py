@@ -145,11 +145,10 @@ def find_units(
         spacings = s.spacings
         if hessian is None:
             spacings = jax.tree.map(widened, spacings, steps, pulls, slopes)
+        refining = functools.partial(refined, early=early)
         following = _Survey(
             round=s.round + 1,
-            lengths=jax.tree.map(
-                functools.partial(refined, early=early), s.lengths, sizes, s.sizes, rises
-            ),
+            lengths=space.capped_units(jax.tree.map(refining, s.lengths, sizes, s.sizes, rises)),
             spacings=spacings,
             response=response,
             sizes=sizes,

@@ -9,6 +9,7 @@ from jax import Array, lax
 from riemannjax._base import Real
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import expm, gram, identity_like, matmul, skew, sym, thin_svd
+from riemannjax.linalg.matrix_functions.inverse import inverse
 from riemannjax.linalg.matrix_functions.orthonormal import q_factor
 from riemannjax.manifolds.array_manifold import ArrayManifold
 
@@ -63,7 +64,7 @@ class GeneralLinear(ArrayManifold):
     def defect(self, x: Array) -> Array:
         # Unlike the condition number, this measure ignores the units of the rows and columns.
         x = lax.stop_gradient(x)
-        blur = vectors.epsilon(x) * vectors.dot(jnp.abs(jnp.linalg.inv(x).T), jnp.abs(x))
+        blur = vectors.epsilon(x) * vectors.dot(jnp.abs(inverse(x).T), jnp.abs(x))
         return jnp.where(blur < _MOST_BLUR, jnp.zeros_like(blur), jnp.inf)
 
     def project(self, x: Array, v: Array) -> Array:
@@ -98,6 +99,14 @@ class GeneralLinear(ArrayManifold):
 
     def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
         return coordinates.reshape(self._shape)
+
+    def _capped_units(self, x: Array, lengths: Array) -> Array:
+        # Many costs ignore the size of each row. Eᵢᵢ is a pure number, and so is √(EᵢⱼEⱼᵢ).
+        if self.n == 1:
+            return lengths
+        is_diagonal, roots = jnp.eye(self.n, dtype=bool), jnp.sqrt(lengths)
+        most = jnp.mean(roots * roots.T, where=~is_diagonal)
+        return jnp.where(is_diagonal, jnp.minimum(lengths, most), lengths)
 
     def typical_distance(self, x: Array) -> Real:
         return 1.0

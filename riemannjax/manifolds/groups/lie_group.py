@@ -51,10 +51,15 @@ def _bracket(group: Any, v: Array) -> Array:
 
 
 @functools.cache
+def _brackets(group: Any) -> np.ndarray:
+    """The `_bracket` of each coordinate."""
+    with jax.ensure_compile_time_eval():
+        return np.stack([_bracket(group, v) for v in jnp.eye(group.tangent_dim)])
+
+
 def _is_bi_invariant(group: Any) -> bool:
     """Whether every bracket's matrix is skew. Only then are the group's curves geodesics."""
-    with jax.ensure_compile_time_eval():
-        brackets = np.stack([_bracket(group, v) for v in jnp.eye(group.tangent_dim)])
+    brackets = _brackets(group)
     return np.allclose(brackets, -brackets.swapaxes(1, 2), atol=1e-6)
 
 
@@ -174,6 +179,16 @@ class LieGroup(Manifold):
     def _model_acceleration(self, x: Point, v: Array) -> Ambient:
         """That of `retract`, along which v stays as it is."""
         return jax.jvp(lambda y: self.velocity(y, v), (x,), (self.velocity(x, v),))[1]
+
+    def _capped_units(self, x: Point, lengths: Array) -> Array:
+        # Angles share a unit. They are the coordinates whose Killing form is negative.
+        brackets = _brackets(self.group)
+        is_angle = np.einsum("kij,kji->k", brackets, brackets) < -1e-6
+        if is_angle.sum() < 2:
+            return lengths
+        others = is_angle & ~np.eye(self.dim, dtype=bool)
+        most = jnp.mean(jnp.broadcast_to(lengths, others.shape), axis=1, where=others)
+        return jnp.where(is_angle, jnp.minimum(lengths, most), lengths)
 
     def _from_coordinates(self, x: Point, coordinates: Array) -> Array:
         return coordinates

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Tangent, static, validate
+from riemannjax._base import Operator, Tangent, static, validate
 from riemannjax.engine import Solver, State, Step, StepKind
-from riemannjax.linalg import vectors
+from riemannjax.linalg import Space, vectors
 from riemannjax.manifolds import TangentSpace, free_part
-from riemannjax.objective import Iterate, Objective
+from riemannjax.objective import Iterate, Objective, given_preconditioner
 from riemannjax.solvers.descent import moves
 
 
@@ -28,7 +28,7 @@ class Pair(NamedTuple):
 class Memory(NamedTuple):
     #: Stacked along a leading axis, newest first, all at the current point.
     pairs: Pair
-    #: The multiple of the identity, or of the preconditioner, that the pairs correct.
+    #: The multiple of the identity that the pairs correct; 0 if there are none.
     base: Array
 
 
@@ -57,9 +57,10 @@ class LBFGS(Solver):
     def advance(self, objective: Objective, state: State) -> Step:
         manifold, old = objective.manifold, state.iterate
         gradient = moves.unit_gradient(old)
-        uphill = _inverse_hessian(objective, old, state.memory, gradient)
+        precondition = given_preconditioner(objective, old.x)
+        uphill = _inverse_hessian(TangentSpace(manifold, old.x), precondition, state.memory, gradient)
         usable = (state.memory.base > 0) & (manifold.inner(old.x, gradient, uphill) > 0)
-        uphill = vectors.select(usable, uphill, objective.precondition(old.x, gradient))
+        uphill = vectors.select(usable, uphill, gradient if precondition is None else precondition(gradient))
         heading, size = moves.normalized(objective, old, vectors.scale(-1, uphill))
         length = jnp.where(usable, size * old.grad_norm, 0)
         move = moves.search_along(objective, state, heading, length=length, flatness=0.9)
@@ -69,9 +70,10 @@ class LBFGS(Solver):
         return move.as_step(memory, jnp.where(usable, StepKind.ACCELERATED, StepKind.GRADIENT))
 
 
-def _inverse_hessian(objective: Objective, at: Iterate, memory: Memory, v: Tangent) -> Tangent:
+def _inverse_hessian(
+    space: Space, precondition: Operator | None, memory: Memory, v: Tangent
+) -> Tangent:
     """The two-loop recursion."""
-    space = TangentSpace(objective.manifold, at.x)
 
     def remove(v: Tangent, pair: Pair) -> tuple[Tangent, Array]:
         amount = pair.weight * space.inner(pair.step, v)
@@ -83,7 +85,13 @@ def _inverse_hessian(objective: Objective, at: Iterate, memory: Memory, v: Tange
         return vectors.add_scaled(v, amount * pair.stretch - present, pair.step), None
 
     v, amounts = lax.scan(remove, v, memory.pairs)
-    v = vectors.scale(memory.base, objective.precondition(at.x, v))
+    base = memory.base
+    if precondition is not None:
+        # The newest pair scales the preconditioner here, so that it is set up at one point a step.
+        newest = jax.tree.map(lambda a: a[0], memory.pairs)
+        spread = space.inner(newest.grad_change, precondition(newest.grad_change))
+        base, v = newest.stretch * vectors.reciprocal(newest.weight * spread), precondition(v)
+    v = vectors.scale(base, v)
     return space.project(lax.scan(restore, v, (memory.pairs, amounts), reverse=True)[0])
 
 
@@ -100,7 +108,6 @@ def _remember(objective: Objective, old: Iterate, move: moves.Move, memory: Memo
     )
     cosine = manifold.inner(new.x, step, change)
     pair = Pair(step, change, 1 / cosine, move.length * step_size / change_size)
-    spread = manifold.inner(new.x, change, objective.precondition(new.x, change))
 
     pairs = memory.pairs._replace(
         step=jax.vmap(carry)(memory.pairs.step),
@@ -108,6 +115,4 @@ def _remember(objective: Objective, old: Iterate, move: moves.Move, memory: Memo
     )
     added = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), pair, pairs)
     curved = cosine > vectors.epsilon(cosine) ** 0.5
-    return vectors.select(
-        curved, Memory(added, pair.stretch * cosine / spread), Memory(pairs, memory.base)
-    )
+    return vectors.select(curved, Memory(added, pair.stretch * cosine), Memory(pairs, memory.base))
