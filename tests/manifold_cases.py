@@ -43,6 +43,7 @@ def quadric_and_wave(x, weights):
 _EQUATIONS = np.random.default_rng(0).standard_normal((2, 3, 2))
 _COLUMNS = np.random.default_rng(1).standard_normal((2, 5, 3))
 _COMPLEX_COLUMNS = _COLUMNS[0] + 1j * _COLUMNS[1]
+_SIGNALS = np.random.default_rng(2).standard_normal((3, 20))
 _FRAME = {"isometric_transport": False}
 _NO_LOG = {"lacks": ("log", "dist"), "isometric_transport": False}
 _SUBSPACE = {"embed": projector, "isometric_transport": False}
@@ -124,6 +125,12 @@ CASES = {
     "unit-norm": Case(lambda: rj.UnitNorm((2, 3, 2), (0, 2))),
     "special-unitary": Case(lambda: rj.SpecialUnitary(3)),
     "general-linear": Case(lambda: rj.GeneralLinear(3), lacks=("log", "dist")),
+    "unmixing": Case(
+        lambda: rj.problems.ica(_SIGNALS, components=2).manifold, lacks=("exp", "log", "dist")
+    ),
+    "unmixing-orthogonal": Case(
+        lambda: rj.problems.ica(_SIGNALS, orthogonal=True).manifold, lacks=("exp", "log", "dist")
+    ),
     "jaxlie-so3": Case(lambda: rj.LieGroup(jaxlie.SO3)),
     "jaxlie-se3": Case(
         lambda: rj.LieGroup(jaxlie.SE3), lacks=("exp", "log", "dist"), retraction_order=1

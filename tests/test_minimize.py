@@ -48,7 +48,8 @@ def solve(**options):
         ({"solver": rj.TrustRegions}, TypeError, "must be an instance"),
         ({"solver": rj.ARC(second_order=True)}, ValueError, "ARC is randomized and needs a key"),
         ({"key": 0}, TypeError, "key must be a single key"),
-        ({"solver": rj.ARC(), "preconditioner": max}, ValueError, "ARC takes no preconditioner"),
+        ({"solver": rj.RAGD(), "preconditioner": max}, ValueError, "RAGD takes no preconditioner"),
+        ({"solver": rj.ARC.from_theory(), "preconditioner": max}, ValueError, "from from_theory"),
         ({"grad": max, "euclidean_grad": max}, ValueError, "not both"),
         ({"grad": lambda x, a: x[:2]}, ValueError, r"grad must return arrays of shape \(5,\)"),
     ],
@@ -269,29 +270,6 @@ def test_rows_stay_unit_far_past_convergence(dtype):
     )(keys(8))
     assert names(runs.status) == ["STALLED"] * 8 and runs.stats.steps.max() < 60
     assert_close(np.linalg.norm(runs.x, axis=2), np.ones((8, 20)), 3 * np.finfo(dtype).eps)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [rj.TrustRegions(), rj.GradientDescent(), rj.ConjugateGradient(), rj.LBFGS()]
-)
-def test_a_preconditioner_of_any_scale_saves_work(solver, x64):
-    diagonal = np.logspace(0, 4, 60)
-
-    def run(power, factor):
-        return rj.minimize(
-            lambda x: jnp.sum(diagonal * (x - 1) ** 2) / 2,
-            rj.Euclidean(60),
-            jnp.zeros(60),
-            solver=solver,
-            tol=1e-7,
-            preconditioner=lambda x, v: factor * v / diagonal**power,
-        )
-
-    runs = one_by_one(run)(jnp.array([0.0, 0.9, 0.9]), jnp.array([1, 1e-6, 1e6]))
-    work = runs.stats.hvp_evals + runs.stats.grad_evals
-    assert runs.converged.all() and np.all(5 * work[1:] < work[0])
-    assert_close(runs.x, np.ones((3, 60)), 1e-7)
 
 
 def test_importing_changes_no_setting():

@@ -27,8 +27,9 @@ from riemannjax.problems import data, whitening
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.whitening import Whitening
 
-# Blocks are made at least this convex. That of two Gaussian sources is singular.
-_LEAST_CURVATURE = 0.01
+# Blocks are made at least this convex, since that of two Gaussian sources is singular. A turn of
+# two sources has less curvature to begin with.
+_LEAST_CURVATURE, _LEAST_TURN_CURVATURE = 0.1, 0.01
 # A product of this many factors between 1 and 2 stays within float32's range.
 _MOST_FACTORS = 64
 
@@ -105,7 +106,8 @@ def joint_diagonalization(matrices: Any, *, components: int | None = None) -> Se
 
     >>> import numpy as np, riemannjax as rj
     >>> mixing = np.array([[1, 0.5], [0.8, 1]])
-    >>> problem = rj.problems.joint_diagonalization([mixing * d @ mixing.T for d in ([1, 2], [3, 1])])
+    >>> matrices = [mixing * variances @ mixing.T for variances in ([1, 2], [3, 1])]
+    >>> problem = rj.problems.joint_diagonalization(matrices)
     >>> (abs(problem.solve(problem.start).x @ mixing) > 1e-3).tolist()
     [[True, False], [False, True]]
     """
@@ -144,7 +146,9 @@ def _separation(
 ) -> Separation:
     rows, columns = white.matrix.shape
     is_group = rows == columns and not orthogonal
-    manifold = GeneralLinear(rows) if is_group else Unmixing(white.matrix, white.inverse, orthogonal)
+    manifold = (
+        GeneralLinear(rows) if is_group else Unmixing(white.matrix, white.inverse, orthogonal)
+    )
     start = lax.stop_gradient(white.matrix)
     return Separation(cost, manifold, (whitened, white), start, preconditioner=preconditioner)
 
@@ -203,7 +207,7 @@ def _orthogonal_preconditioner(w: Array, v: Array, samples: Array, white: Whiten
     sources = _rough_sources(w, samples, white)
     scores = jnp.tanh(sources)
     excess = jnp.mean(1 - scores**2 - scores * sources, axis=0).astype(w.dtype)
-    return v / jnp.maximum((excess[:, None] + excess[None, :]) / 2, _LEAST_CURVATURE)
+    return v / jnp.maximum((excess[:, None] + excess[None, :]) / 2, _LEAST_TURN_CURVATURE)
 
 
 # Joint diagonalization

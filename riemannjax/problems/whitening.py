@@ -31,7 +31,9 @@ class Whitening(NamedTuple):
         return matmul(w, self.inverse.astype(w.dtype))
 
 
-def _rough(sizes: Array, axes: Array, spreads: Array, rank: Array, rows: int) -> tuple[Array, Array]:
+def _rough(
+    sizes: Array, axes: Array, spreads: Array, rank: Array, rows: int
+) -> tuple[Array, Array]:
     """K and its inverse, from the principal axes of the channels divided by their sizes."""
     axes, spreads = axes[:, :rows], jnp.where(rank < rows, jnp.nan, spreads[None, :rows])
     matrix, inverse = (axes / spreads).T, axes * spreads

@@ -14,9 +14,10 @@ import scipy.integrate
 import scipy.linalg
 import scipy.stats
 from scipy.spatial.transform import Rotation
-from support import ROOT, assert_close, by_precision, covering, key, keys
+from support import ROOT, assert_close, by_precision, covering, key, keys, one_by_one
 
 import riemannjax as rj
+from riemannjax.linalg.matrix_functions.inverse import inverse
 
 slow = pytest.mark.slow
 GROUPS = {group.__name__: group for group in (jaxlie.SE3, jaxlie.SO3, jaxlie.SE2, jaxlie.SO2)}
@@ -280,3 +281,35 @@ def test_steps_keep_the_determinant(retraction):
 
 def test_a_unitary_matrix_of_another_determinant_is_no_point():
     assert not jax.jit(rj.SpecialUnitary(2).contains)(with_angles([0.01, 0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", ["general-linear", "jaxlie"])
+def test_a_symmetry_along_one_coordinate_does_not_stall_a_solve(group, x64):
+    rng = np.random.default_rng(0)
+    if group == "jaxlie":
+        manifold, target = rj.LieGroup(jaxlie.SO3), np.array([0.3, 0.5, -1])
+        least = (np.linalg.norm(target) - 1) ** 2
+
+        def cost(turn):  # which ignores a turn about the third axis
+            return jnp.sum((turn @ jnp.array([0.0, 0, 1]) - target) ** 2)
+    else:
+        manifold, covariance = rj.GeneralLinear(3), np.cov(rng.normal(size=(3, 20)))
+        least = np.linalg.slogdet(covariance)[1]  # by Hadamard's inequality
+        matrices = np.stack([covariance, np.diag(rng.uniform(1, 3, 3))])
+        least += np.linalg.slogdet(matrices[1])[1]
+
+        def cost(w):  # which ignores the size of each row
+            variances = jnp.diagonal(w @ matrices @ w.T, axis1=1, axis2=2)
+            return jnp.sum(jnp.log(variances)) - 4 * jnp.linalg.slogdet(w)[1]
+
+    found = one_by_one(lambda k: rj.minimize(cost, manifold, manifold.random_point(k)))(keys(12))
+    assert found.converged.all()
+    assert_close(found.value, np.full(12, least), 1e-12)
+
+
+def test_the_inverse_that_spares_the_threads_of_blas_is_numpy_s(x64):
+    a, change = np.random.default_rng(0).normal(size=(2, 33, 33))
+    expected = np.linalg.inv(a)
+    found = jax.jit(lambda a, b: jax.jvp(inverse, (a,), (b,)))(a, change)
+    assert_close(found, (expected, -expected @ change @ expected), 1e-8)

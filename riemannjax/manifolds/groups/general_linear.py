@@ -109,4 +109,5 @@ class GeneralLinear(ArrayManifold):
         return jnp.where(is_diagonal, jnp.minimum(lengths, most), lengths)
 
     def typical_distance(self, x: Array) -> Real:
-        return 1.0
+        # A change of each row by half of itself.
+        return max(1.0, math.sqrt(self.n) / 2)

@@ -77,4 +77,4 @@ class Unmixing(ArrayManifold):
         return self._group._capped_units(self._to_group(x), lengths)
 
     def typical_distance(self, x: Array) -> Real:
-        return 1.0
+        return self._group.typical_distance(self._to_group(x))

@@ -58,9 +58,13 @@ class LBFGS(Solver):
         manifold, old = objective.manifold, state.iterate
         gradient = moves.unit_gradient(old)
         precondition = given_preconditioner(objective, old.x)
-        uphill = _inverse_hessian(TangentSpace(manifold, old.x), precondition, state.memory, gradient)
+        uphill = _inverse_hessian(
+            TangentSpace(manifold, old.x), precondition, state.memory, gradient
+        )
         usable = (state.memory.base > 0) & (manifold.inner(old.x, gradient, uphill) > 0)
-        uphill = vectors.select(usable, uphill, gradient if precondition is None else precondition(gradient))
+        uphill = vectors.select(
+            usable, uphill, gradient if precondition is None else precondition(gradient)
+        )
         heading, size = moves.normalized(objective, old, vectors.scale(-1, uphill))
         length = jnp.where(usable, size * old.grad_norm, 0)
         move = moves.search_along(objective, state, heading, length=length, flatness=0.9)

@@ -1,6 +1,6 @@
 """Adaptive regularization with cubics, with settings that follow the cost's own scale."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,8 @@ class ARC(CubicSteps, Published, printed=PrintedARC):
     """Agarwal, Boumal, Bullins and Cartis's "Adaptive regularization with cubics on manifolds".
 
     Each step minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + σ‖s‖³/3, and σ adapts to how well the model predicts.
-    The plain constructor takes σ and the inner tolerance from the cost's own scale.
+    The plain constructor takes σ and the inner tolerance from the cost's own scale. It also takes
+    a preconditioner P, and then measures ‖s‖ in the norm of P⁻¹.
     `from_theory` has the absolute settings of the paper, which writes ς for σ.
 
     Args:
@@ -32,6 +33,8 @@ class ARC(CubicSteps, Published, printed=PrintedARC):
         max_basis_size: the most Lanczos vectors to store; conjugate gradients take over from
             there. By default as many as fit in 32 MB, between 10 and 200.
     """
+
+    takes_preconditioner: ClassVar[bool] = True
 
     @classmethod
     def from_theory(

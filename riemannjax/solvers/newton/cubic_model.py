@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemannjax._base import Operator, Tangent
-from riemannjax.linalg import Space, vectors
+from riemannjax.linalg import vectors
+from riemannjax.linalg.preconditioned import WorkingSpace
 
 
 class CubicModel(NamedTuple):
-    space: Space
+    space: WorkingSpace
     gradient: Tangent
     hessian: Operator
     regularization: Array

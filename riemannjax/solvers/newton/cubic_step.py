@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemannjax._base import Operator, static, validate
+from riemannjax._base import Operator, Tangent, static, validate
 from riemannjax.engine import State, Stats, Step
 from riemannjax.linalg import vectors
 from riemannjax.linalg.krylov.curvature import find_negative_curvature
+from riemannjax.linalg.preconditioned import WorkingSpace, working_space
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Hessian, Objective, hessian_at
+from riemannjax.objective import Hessian, Objective, given_preconditioner, hessian_at
 from riemannjax.solvers.newton import cubic_model, model_based
 from riemannjax.solvers.newton.cubic_lanczos import lanczos
 from riemannjax.solvers.newton.cubic_model import CubicModel, CubicStep
@@ -82,14 +83,14 @@ class CubicSteps(ModelBased):
     def _attempt(self, objective: Objective, state: State, demands: Demands) -> Attempt:
         unit, critical = model_unit(state), state.grad_norm <= state.tol
         hessian = hessian_at(objective, state.iterate)
-        model = _model(objective, state, hessian.apply, demands)
-        space, limit = model.space, self._inner_limit(model.space.dim)
+        space = _space(objective, state)
+        model, limit = _model(space, state, hessian.apply, demands), self._inner_limit(space.dim)
         active = state.running & ~critical
 
         inner = cubic_model.from_zero(model)
         if self.subsolver == "lanczos":
             inner = lanczos(
-                model, capacity=self._capacity(state), max_products=limit, active=active
+                model, capacity=self._capacity(state, model), max_products=limit, active=active
             )
         turned, unresolved = jnp.bool_(False), jnp.bool_(False)
         if self.second_order:
@@ -103,8 +104,10 @@ class CubicSteps(ModelBased):
         step = space.project(inner.step)
         # The denominator of (4) is the decrease of the quadratic model.
         promised = space.inner(step, vectors.add_scaled(model.gradient, 0.5, inner.image))
-        predicted_grad = space.project(vectors.add(model.gradient, inner.image))
-        trial = model_based.try_step(objective, state, step, promised * unit, predicted_grad)
+        predicted_grad = space.slope_of(space.project(vectors.add(model.gradient, inner.image)))
+        trial = model_based.try_step(
+            objective, state, space.step_of(step), promised * unit, predicted_grad
+        )
         stays = critical & ~turned
         return Attempt(
             trial=trial,
@@ -117,12 +120,12 @@ class CubicSteps(ModelBased):
             work=model_based.work_of_step(hessian, inner.products, ~inner.solved | unresolved),
         )
 
-    def _capacity(self, state: State) -> int:
+    def _capacity(self, state: State, model: CubicModel) -> int:
         if self.max_basis_size is not None:
             return self.max_basis_size
-        leaves = jax.tree.leaves(state.iterate.grad)
-        fitting = _BASIS_BYTES // sum(leaf.nbytes for leaf in leaves)
-        return min(max(fitting, 10), _MAX_BASIS_SIZE, sum(leaf.size for leaf in leaves))
+        fitting = _BASIS_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(model.gradient))
+        entries = sum(leaf.size for leaf in jax.tree.leaves(state.iterate.grad))
+        return min(max(fitting, 10), _MAX_BASIS_SIZE, entries)
 
     def _second_order_progress(
         self,
@@ -145,6 +148,10 @@ class CubicSteps(ModelBased):
         scaled, spent = self._scaling(objective, state, hessian.apply)
         inner = inner._replace(products=inner.products + spent)
 
+        def random_unit(turns: Array) -> Tangent:
+            key = jax.random.fold_in(state.key, turns)
+            return model.space.raised_unit(objective.manifold.random_tangent(key, state.x))
+
         def unfinished(carry: Any) -> Array:
             return carry[2] & (carry[3] < _MAX_TURNS)
 
@@ -158,13 +165,13 @@ class CubicSteps(ModelBased):
             descent = find_negative_curvature(
                 model.space,
                 current.hessian_at(inner.step),
-                objective.manifold.random_tangent(jax.random.fold_in(state.key, turns), state.x),
+                random_unit(turns),
                 curvature_tol=curvature_tol,
                 floor=model_based.curvature_floor(objective, state) / unit,
                 ceiling=demands.curvature_ceiling,
                 slack=demands.accuracy(regularization) * length,
                 error=hessian.error,
-                scaled=scaled,
+                scaled=scaled and model.space.lifted(scaled),
                 active=going,
             )
             if demands.shortens_turns:
@@ -186,19 +193,32 @@ class CubicSteps(ModelBased):
         return inner, regularization, turns > 0, cut
 
 
-def _model(objective: Objective, state: State, hessian: Operator, demands: Demands) -> CubicModel:
+def _space(objective: Objective, state: State) -> WorkingSpace:
+    """The tangent space, in whose norm the model's cubic term is measured."""
+    space = TangentSpace(objective.manifold, state.x)
+    gradient = vectors.scale(1 / model_unit(state), state.iterate.grad)
+    if (given := given_preconditioner(objective, state.x)) is None:
+        return working_space(space, None, gradient)
+    # At a critical point, the tolerance on curvature must hold in the manifold's own metric.
+    critical = state.grad_norm <= state.tol
+    return working_space(space, lambda v: vectors.select(critical, v, given(v)), gradient)
+
+
+def _model(space: WorkingSpace, state: State, hessian: Operator, demands: Demands) -> CubicModel:
     """Model (1). A gradient that meets the tolerance counts as zero."""
     unit, critical = model_unit(state), state.grad_norm <= state.tol
     regularization = jnp.maximum(state.memory.regularization / unit, vectors.tiny(unit) ** 0.5)
+    gradient = space.raised(vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad))
+    product = model_based.divided(hessian, unit)
 
     def tolerance(length: Array) -> Array:
-        floor = jnp.where(critical, 0, demands.enough(length))
+        floor = jnp.where(critical, 0, space.gradient_length * demands.enough(length))
         return jnp.maximum(demands.accuracy(regularization) * length**2, floor)
 
     return CubicModel(
-        space=TangentSpace(objective.manifold, state.x),
-        gradient=vectors.scale(jnp.where(critical, 0, 1 / unit), state.iterate.grad),
-        hessian=model_based.divided(hessian, unit),
+        space=space,
+        gradient=gradient,
+        hessian=lambda v: space.raised(product(space.step_of(v))),
         regularization=regularization,
         tolerance=tolerance,
     )

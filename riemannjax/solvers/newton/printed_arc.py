@@ -1,6 +1,8 @@
 """Algorithm 1 of Agarwal, Boumal, Bullins and Cartis, "Adaptive regularization with cubics on
 manifolds"."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +23,8 @@ class PrintedARC(CubicSteps):
     great_success: Real = setting(0.9, above=0, below=1)  # η₂
     shrinkage: Real = setting(0.1, above=0, below=1)  # γ₁
     growth: Real = setting(2.0, above=1)  # γ₂
+
+    takes_preconditioner: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,11 +6,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from riemannjax._base import Operator, Point, Real, Tangent
+from riemannjax._base import Operator, Real, Tangent
 from riemannjax.engine import State, Step, setting
 from riemannjax.linalg import together, vectors
 from riemannjax.linalg.krylov.curvature import find_negative_curvature
 from riemannjax.linalg.krylov.truncated_cg import truncated_cg
+from riemannjax.linalg.preconditioned import normalized
 from riemannjax.manifolds import TangentSpace, box_of
 from riemannjax.objective import Iterate, Objective, hessian_at, preconditioner_at
 from riemannjax.solvers.newton import model_based
@@ -129,11 +130,12 @@ class TrustRegions(ModelBased):
 
         def leg(objective: Objective, gradient: Tangent, radius: Array, active: Array) -> Leg:
             space = TangentSpace(objective.manifold, state.x)
+            precondition = preconditioner_at(objective, state.x)
             found = truncated_cg(
                 space,
                 gradient,
                 product,
-                _preconditioner(objective, state.x, gradient),
+                precondition and normalized(space, precondition, gradient),
                 radius=radius,
                 residual_tol=residual_tol,
                 max_steps=self._inner_limit(space.dim),
@@ -155,14 +157,3 @@ class TrustRegions(ModelBased):
         inner = functools.partial(box.inner, state.x)
         room = box.room(state.x, state.progress.blocked)
         return bounded_step(next_leg, product, inner, gradient, room, active).total
-
-
-def _preconditioner(objective: Objective, x: Point, gradient: Tangent) -> Operator | None:
-    """Scaled so that the ball's norm is the Riemannian one along the first direction. The radius
-    then keeps its meaning, whatever the preconditioner's size."""
-    if (apply := preconditioner_at(objective, x)) is None:
-        return None
-    first = apply(gradient)
-    size = objective.manifold.norm(x, first)
-    slope = objective.manifold.inner(x, gradient, first) / size
-    return model_based.divided(apply, size / jnp.abs(slope))

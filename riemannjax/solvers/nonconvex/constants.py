@@ -27,6 +27,7 @@ class WithConstants(Solver):
     radius: Real | None = setting(None, above=0)
 
     default_max_steps: ClassVar[int] = 100_000
+    takes_preconditioner: ClassVar[bool] = False
     # A paper's step size is safe, not quick, and may need thousands of steps for a record.
     _patience: ClassVar[Patience] = Patience(50, 5000, 5000)
 

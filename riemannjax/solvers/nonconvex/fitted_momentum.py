@@ -39,6 +39,8 @@ class Run(NamedTuple):
     #: Added to the negative gradient, it gives the next direction.
     momentum: Tangent
     value: Array
+    #: Whether those two were interpolated.
+    is_estimate: Array
     #: The expected curvature along the next direction; 0 if unknown.
     curvature: Array
     evaluations: Array
@@ -100,6 +102,11 @@ def fitted_momentum_steps(
         too_short = quadratic & (wanted > _MAX_EXTRAPOLATION)
         moves = (quadratic | lower) & ~too_short
         share = jnp.where(moves, jnp.where(quadratic, fitted, 1), 0)
+        # Once the estimates at s have drifted, shorter probes would fail too. So the run ends at
+        # the minimum that the slopes show, and the next one starts from exact values.
+        misled = c.is_estimate & ~quadratic & ~lower
+        curves_up = finite & ~nonconvex
+        advance = jnp.where(misled & curves_up, jnp.minimum(fitted, 1), share) * length
         value = jnp.where(quadratic, c.value - gain + fitted * mismatch, at_u.value)
 
         following = vectors.select(moves, vectors.add_scaled(c.gradient, share, change), c.gradient)
@@ -108,13 +115,12 @@ def fitted_momentum_steps(
         # the next probe goes four times as far.
         weight = jnp.clip(space.inner(following, change), 0, following_square / share) / bend
         overlap = jnp.abs(space.inner(following, c.gradient))
-        weight = jnp.where(
-            overlap > _MAX_OVERLAP * jnp.maximum(square, following_square), 0, weight
-        )
+        restarts = misled | (overlap > _MAX_OVERLAP * jnp.maximum(square, following_square))
+        weight = jnp.where(restarts, 0, weight)
         exploits = moves & nonconvex
         weight = jnp.where(exploits, jnp.sqrt(following_square), weight)
         steep = jnp.clip(bend, -8 * slope, -_MAX_SHORTENING * slope)
-        seen = jnp.where(quadratic | lower, bend, steep) / length
+        seen = jnp.where(quadratic | lower | (misled & curves_up), bend, steep) / length
         seen = jnp.where(
             exploits, -slope / (4 * length), jnp.where(finite, seen, -8 * slope / length)
         )
@@ -122,14 +128,15 @@ def fitted_momentum_steps(
         failures = c.failures + (~quadratic & ~exploits).astype("int32")
         small = following_square <= small_gradient**2
         return Run(
-            s=vectors.add_scaled(c.s, share * length, direction),
+            s=vectors.add_scaled(c.s, advance, direction),
             gradient=following,
-            momentum=vectors.select(moves, vectors.scale(weight, direction), c.momentum),
+            momentum=vectors.select(moves | misled, vectors.scale(weight, direction), c.momentum),
             value=jnp.where(moves, value, c.value),
+            is_estimate=jnp.where(moves, share != 1, c.is_estimate),
             curvature=seen,
             evaluations=c.evaluations + 1,
             failures=failures,
-            done=reached_boundary | small | (failures >= _MAX_FAILURES),
+            done=reached_boundary | small | misled | (failures >= _MAX_FAILURES),
             reached_boundary=reached_boundary,
             exploited=c.exploited | exploits,
             met_non_finite=c.met_non_finite | ~finite,
@@ -137,5 +144,5 @@ def fitted_momentum_steps(
 
     count, false = jnp.int32(0), jnp.bool_(False)
     origin, zero = vectors.zeros_like(gradient), jnp.zeros_like(curvature)
-    first = Run(origin, gradient, momentum, zero, curvature, count, count, *[false] * 4)
+    first = Run(origin, gradient, momentum, zero, false, curvature, count, count, *[false] * 4)
     return lax.while_loop(lambda c: ~c.done & (c.evaluations < max_steps), iterate, first)

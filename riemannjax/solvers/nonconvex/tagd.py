@@ -9,8 +9,9 @@ from jax import Array
 from riemannjax._base import Real, Tangent
 from riemannjax.engine import Patience, State, Step, StepKind, evaluations, roundoff
 from riemannjax.linalg import first_that_holds, vectors
+from riemannjax.linalg.preconditioned import working_space
 from riemannjax.manifolds import TangentSpace
-from riemannjax.objective import Iterate, Objective, Pulled
+from riemannjax.objective import Iterate, Objective, Pulled, given_preconditioner
 from riemannjax.solvers.nonconvex import escape
 from riemannjax.solvers.nonconvex.fitted_momentum import fitted_momentum_steps
 from riemannjax.solvers.nonconvex.perturbation import Perturbed
@@ -24,7 +25,7 @@ _RUN_LENGTH = 30
 class Memory(NamedTuple):
     """What is carried from one tangent space to the next."""
 
-    #: Divided by the gradient norm.
+    #: Divided by the gradient norm, and before any preconditioner is applied.
     momentum: Tangent
     curvature: Array
     radius: Array
@@ -34,6 +35,7 @@ class Accelerating(Published):
     """What TAGD and PTAGD share."""
 
     default_max_steps: ClassVar[int] = 100_000
+    takes_preconditioner: ClassVar[bool] = True
     _patience: ClassVar[Patience] = Patience(negligible=5, drowned=30, other=100)
 
     def init_memory(self, objective: Objective, start: Iterate) -> Memory:
@@ -45,32 +47,37 @@ class Accelerating(Published):
         manifold, old, memory = objective.manifold, state.iterate, state.memory
         # The pullback is divided by the gradient norm, so that no square leaves float32's range.
         inverse = vectors.reciprocal(old.grad_norm)
+        gradient = vectors.scale(inverse, old.grad)
+        precondition = given_preconditioner(objective, old.x)
+        space = working_space(TangentSpace(manifold, old.x), precondition, gradient)
 
         def pullback(s: Tangent) -> Pulled:
-            value, grad = objective.evaluate_pullback(old.x, s)
-            return Pulled((value - old.value) * inverse, vectors.scale(inverse, grad))
+            value, grad = objective.evaluate_pullback(old.x, space.step_of(s))
+            return Pulled((value - old.value) * inverse, space.raised(vectors.scale(inverse, grad)))
 
+        enough = jnp.maximum(0.8 * state.tol, roundoff.gradient_noise(objective, old)) * inverse
         run = fitted_momentum_steps(
-            TangentSpace(manifold, old.x),
+            space,
             pullback,
-            vectors.scale(inverse, old.grad),
-            memory.momentum,
+            space.raised(gradient),
+            space.raised(memory.momentum),
             memory.curvature * inverse,
             radius=memory.radius,
-            small_gradient=jnp.maximum(0.8 * state.tol, roundoff.gradient_noise(objective, old))
-            * inverse,
+            small_gradient=enough * space.gradient_length,
             margin=roundoff.value_noise(old) * inverse,
             max_steps=jnp.where(state.running, _RUN_LENGTH, 0),
         )
-        trial, change, _ = roundoff.try_step(objective, old, run.s, state.start_scale)
+        trial, change, _ = roundoff.try_step(
+            objective, old, space.step_of(run.s), state.start_scale
+        )
         accepted = change < 0
-        length = manifold.norm(old.x, run.s)
+        length = vectors.norm(run.s, space.inner)
         # Far from x the pullback no longer resembles the cost.
         widest = manifold.typical_distance(trial.x) / 2
         grown = jnp.where(
             run.reached_boundary, jnp.minimum(2 * memory.radius, widest), memory.radius
         )
-        momentum = manifold.transport(old.x, trial.x, run.momentum)
+        momentum = manifold.transport(old.x, trial.x, space.slope_of(run.momentum))
         momentum = vectors.scale(old.grad_norm * vectors.reciprocal(trial.grad_norm), momentum)
         memory = Memory(
             momentum=vectors.select(accepted, momentum, vectors.zeros_like(momentum)),
@@ -95,7 +102,7 @@ class TAGD(Accelerating, printed=PrintedTAGD):
     follows any negative curvature that they meet. The cost falls from one outer step to the next.
 
     The plain constructor fits the step size and the momentum to the gradients that it sees, and
-    needs about as many of them as `ConjugateGradient`. `from_theory` follows Algorithm 3 of
+    takes a preconditioner. `from_theory` follows Algorithm 3 of
     Criscitiello and Boumal, "An accelerated first-order method for non-convex optimization on
     manifolds". Its bound of Õ(ε^(−7/4)) gradients needs a large enough `universal_constant`.
 
@@ -136,7 +143,8 @@ class PTAGD(Perturbed, Accelerating, printed=PrintedPTAGD):
     Where the gradient is small it perturbs the point, and runs Lanczos on differences of gradients.
     Unless that rules out negative curvature, it takes momentum steps from the perturbation. If the
     cost does not fall, it returns the unperturbed point, which is then a local minimum with high
-    probability. `from_theory` follows Algorithm 4 of the paper that `TAGD` cites.
+    probability. A preconditioner serves the descent, and not this test. `from_theory` follows
+    Algorithm 4 of the paper that `TAGD` cites.
 
     Args:
         curvature_tol: saddles with an eigenvalue below minus this are left. The default is the
