@@ -19,7 +19,7 @@ from riemannjax._base.sharding import left_to_the_compiler, sharded_like
 from riemannjax._base.tracing.keys import Keys, NoKeyError
 from riemannjax._base.tracing.lifting import lifted, on_device
 from riemannjax._base.tracing.sealing import is_fixed, is_sealed
-from riemannjax._base.tracing.traced import OWN_PREFIX, Traced
+from riemannjax._base.tracing.traced import OWN_PREFIX, Traced, is_tracing
 
 # Each compiled program takes memory maps, and a process may have only so many.
 _MOST_PROGRAMS, _MOST_FUNCTIONS = 64, 4096
@@ -99,8 +99,13 @@ class _Signature:
 
 
 # JAX's cache gives the same object for as long as it would reuse a trace.
-_signature_of = jax.jit(lambda arrays: _Signature()).eval_shape
+_signature = jax.jit(lambda arrays: _Signature())
 _programs = _Cache(_MOST_PROGRAMS)
+
+
+def _signature_of(arrays: list[Any]) -> _Signature:
+    # A call runs an empty program, and is ten times as fast as `eval_shape`.
+    return _signature.eval_shape(arrays) if is_tracing() else _signature(arrays)
 
 
 def entry_point(
