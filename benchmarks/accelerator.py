@@ -1,70 +1,85 @@
-"""The default solves on JAX's first device, beside the same ones on the CPU."""
+"""Check the library on JAX's first device, and print its times beside the CPU's.
+
+The exit status is 1 if any answer is wrong.
+"""
 
 import argparse
-import functools
+import json
+import os
+import subprocess
+import sys
+import traceback
 
 import jax
-import numpy as np
-import registrations
-from instances import SIX, TOL, instance
+import jax.numpy as jnp
+from accelerator_cases import CASES, LARGE_CASES
 from measure import seconds
-from scipy.spatial.transform import Rotation
-
-STARTS = 4096
 
 
-def one_solve(name):
-    problem, _, x0, _ = instance(name)
-    return (lambda problem, x0: problem.solve(x0, tol=TOL)), (problem, x0)
+def measured(build):
+    """The times of the first call and of a warm one, and the verdict on the answer."""
+    try:
+        case = build()
+        inputs, run = jax.tree.map(jnp.asarray, case.inputs), jax.jit(case.run)
+        first, _ = seconds(run, *inputs, budget=0, least=1)
+        warm, result = seconds(run, *inputs, budget=0.5, least=1)
+        error = float(case.error(result))
+    except Exception as fault:  # a device may lack an operation, and the other cases should run
+        traceback.print_exc()
+        return {"cells": ["", "", f"FAILED: {type(fault).__name__}"], "passed": False}
+    passed = error <= case.most_error
+    verdict = f"{error:.0e}" if passed else f"FAILED: {error:.0e}"
+    return {"cells": [f"{first:.1f}", f"{1e3 * warm:.1f}", verdict], "passed": passed, "warm": warm}
 
 
-def many_starts(name):
-    problem = instance(name).tuned
-    starts = jax.vmap(problem.manifold.random_point)(jax.random.split(jax.random.key(0), STARTS))
-    return jax.vmap(lambda problem, x0: problem.solve(x0), (None, 0)), (problem, starts)
+def on_the_cpu():
+    """The rows from a process that sees no accelerator, as the library's fastest CPU code needs."""
+    command = [sys.executable, __file__, *sys.argv[1:], "--json"]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
-def many_fits():
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(registrations.LANES, registrations.POINTS, 3))
-    turns = Rotation.random(registrations.LANES, 1).as_matrix()
-    targets = points @ turns.mT + rng.normal(0, 0.05, points.shape)
-    return jax.vmap(registrations.fit), (points, targets)
-
-
-CASES = {
-    **{name: functools.partial(one_solve, name) for name in SIX},
-    "starts": functools.partial(many_starts, "small-subspace"),
-    "fits": many_fits,
-}
-
-
-def measured(device, solve, inputs):
-    """The times of the first call and of a warm one, and the values reached."""
-    inputs, solve = jax.device_put(inputs, device), jax.jit(solve)
-    first, _ = seconds(solve, *inputs, budget=0, least=1)
-    warm, found = seconds(solve, *inputs, budget=1)
-    assert found.converged.all(), f"{device.device_kind}: {np.unique(found.status)}"
-    return first, warm, np.asarray(found.value)
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--float64", action="store_true", help="in place of float32")
+    parser.add_argument("--large", action="store_true", help="the benchmark problems, in float64")
+    parser.add_argument("--only", default="", help="the cases whose names hold this text")
+    parser.add_argument("--json", action="store_true", help="print the rows as JSON")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
-    print(f"{device.device_kind}, jax {jax.__version__}")
-    print("| case | first, s | warm, s | CPU first, s | CPU warm, s | speed-up |")
-    print("| --- " * 6 + "|")
-    for name in options.cases:
-        with jax.default_device(cpu):
-            solve, inputs = CASES[name]()
-        first, warm, values = measured(device, solve, inputs)
-        cpu_first, cpu_warm, cpu_values = measured(cpu, solve, inputs)
-        np.testing.assert_allclose(values, cpu_values, rtol=1e-8, atol=1e-8)
-        times = f"{first:.1f} | {warm:.3g} | {cpu_first:.1f} | {cpu_warm:.3g}"
-        print(f"| {name} | {times} | {cpu_warm / warm:.2g} |", flush=True)
+    jax.config.update("jax_enable_x64", options.float64 or options.large)
+    cases = LARGE_CASES if options.large else CASES
+    if not (names := [name for name in cases if options.only in name]):
+        parser.error(f"--only must be part of one of these: {'; '.join(cases)}")
+    if options.json:
+        print(json.dumps({name: measured(cases[name]) for name in names}))
+        return
+
+    print(f"{jax.devices()[0].device_kind}, jax {jax.__version__}, {jnp.zeros(()).dtype}")
+    has_accelerator = jax.default_backend() != "cpu"
+    print(
+        "Timing the CPU first.\n" if has_accelerator else "JAX found no accelerator.\n", flush=True
+    )
+    cpu_rows = on_the_cpu() if has_accelerator else {}
+    titles = ["case", "first call, s", "warm, ms", "error"]
+    titles += ["CPU: first call, s", "warm, ms", "error", "speed-up"] if cpu_rows else []
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
+    failed = []
+    for name in names:
+        rows = [measured(cases[name]), *([cpu_rows[name]] if cpu_rows else [])]
+        cells, passed = [c for row in rows for c in row["cells"]], all(r["passed"] for r in rows)
+        if cpu_rows:
+            cells.append(f"{rows[1]['warm'] / rows[0]['warm']:.1f}" if passed else "")
+        print_row(name, *cells)
+        failed += [] if passed else [name]
+    if failed:
+        sys.exit(f"\nFailed: {'; '.join(failed)}")
+    print("\nAll answers are right.")
 
 
 if __name__ == "__main__":
