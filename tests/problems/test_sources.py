@@ -52,6 +52,8 @@ def test_sources_are_recovered_under_vmap_and_bad_lanes_harm_no_other(build, dty
     )
     units = np.array([1e-6, 1, 1e6, 1e3], dtype)[:, None]
     mixings[0], signals[0] = units * mixings[0], units * signals[0]
+    blend = np.eye(4, dtype=dtype) / 1000 + 1  # the channels then differ little from each other
+    mixings[1], signals[1] = blend @ mixings[1], blend @ signals[1]
     signals[6, 1, 5] = np.nan
     signals[7] -= signals[7].mean(axis=0)
     found = jax.jit(jax.vmap(lambda one: solved(build(one))))(signals)

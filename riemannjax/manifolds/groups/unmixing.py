@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemannjax._base import Real
+from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import matmul, skew
 from riemannjax.manifolds.array_manifold import ArrayManifold
 from riemannjax.manifolds.frames.stiefel import Stiefel
@@ -52,7 +53,9 @@ class Unmixing(ArrayManifold):
         return self._from_group(self._group.nearest(self._to_group(y)))
 
     def defect(self, x: Array) -> Array:
-        return self._group.defect(self._to_group(x))
+        # Where K is ill-conditioned, rounding the entries of x changes B by this much.
+        blur = vectors.epsilon(x) * jnp.max(matmul(abs(x), abs(self.colouring).astype(x.dtype)))
+        return jnp.maximum(self._group.defect(self._to_group(x)) - 4 * blur, 0)
 
     def zero_tangent(self, x: Array) -> Array:
         return jnp.zeros_like(x, shape=self._group._shape)
@@ -71,7 +74,9 @@ class Unmixing(ArrayManifold):
 
     def retract(self, x: Array, v: Array) -> Array:
         b = self._to_group(x)
-        return self._from_group(self._group.retract(b, matmul(v, b) if self.orthogonal else v))
+        moved = self._group.retract(b, matmul(v, b) if self.orthogonal else v)
+        # Only the change goes through K, or its round-off would move x at every step.
+        return x + self._from_group(moved - b)
 
     def _capped_units(self, x: Array, lengths: Array) -> Array:
         return self._group._capped_units(self._to_group(x), lengths)
