@@ -40,6 +40,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/registrations.py
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/accelerator.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
