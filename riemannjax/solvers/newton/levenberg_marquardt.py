@@ -21,7 +21,7 @@ from riemannjax.engine import (
 from riemannjax.engine.state import is_unevaluated
 from riemannjax.linalg import any_lane, vectors
 from riemannjax.manifolds import box_of, clipped
-from riemannjax.objective import Iterate, Objective, hessian_at
+from riemannjax.objective import Iterate, Objective, given_preconditioner, hessian_at
 from riemannjax.objective.squares.gauss_newton import (
     Factor,
     GaussNewton,
@@ -201,8 +201,7 @@ def _planned(
     norms, parts = memory.factor
     weights, units = _weights(memory.scales, norms), units_of(norms)
     frame, inverse = model.frame(manifold, old.x, units), functools.partial(model.solve, parts)
-    if objective.functions.preconditioner is not None:
-        given = functools.partial(objective.precondition, old.x)
+    if (given := given_preconditioner(objective, old.x)) is not None:
         inverse = model.on_coordinates(manifold, old.x, units, given)
 
     def by_hessian(c: Array) -> Array:
