@@ -36,7 +36,10 @@ def on_the_cpu():
     """The rows from a process that sees no accelerator, as the library's fastest CPU code needs."""
     command = [sys.executable, __file__, *sys.argv[1:], "--json"]
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=False)
+    if done.returncode:
+        print(f"That process ended with status {done.returncode}, so there are no CPU times.\n")
+        return {}
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -79,7 +82,7 @@ def main():
         failed += [] if passed else [name]
     if failed:
         sys.exit(f"\nFailed: {'; '.join(failed)}")
-    print("\nAll answers are right.")
+    print(f"\nAll answers are right on the {jax.default_backend().upper()}.")
 
 
 if __name__ == "__main__":

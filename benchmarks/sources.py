@@ -116,11 +116,13 @@ def main():
     rotations = scipy.stats.special_ortho_group(CHANNELS, seed=options.seed)
     starts = [np.eye(CHANNELS), *(rotations.rvs() for _ in range(options.starts - 1))]
     if options.counts:
-        print("| problem | LBFGS | TAGD | ratio | ARC's products | the same, unpreconditioned |")
+        titles = ["LBFGS", "TAGD", "ratio", "ARC's products"]
+        titles += [f"without: {title}" for title in titles]
     else:
-        print(
-            "| problem | peer, s | its cost | ours | s | speed-up | first, s | the same, no tol |"
-        )
+        titles = ["peer, s", "its cost", "our cost", "tol: s", "speed-up", "first call, s"]
+        titles += ["no tol: s", "speed-up", "first call, s"]
+    print("| problem |", " | ".join(titles), "|")
+    print("| --- " * (len(titles) + 1) + "|")
     for name, (build, peer, cost) in problems.items():
         cells = gradients(build(), starts) if options.counts else race(build, peer, cost, starts)
         print("|", " | ".join([name, *cells]), "|", flush=True)

@@ -28,8 +28,8 @@ class Start(NamedTuple):
             raise TypeError(f"Expected an Objective(cost, manifold), got {objective!r}.")
         if objective.functions.preconditioner is not None and not solver.takes_preconditioner:
             raise ValueError(
-                f"This {name} takes no preconditioner. TrustRegions and LBFGS do, and so do ARC, "
-                "TAGD and PTAGD unless they come from from_theory."
+                f"This {name} takes no preconditioner. Among those that do are TrustRegions and "
+                "LBFGS, and ARC, TAGD and PTAGD unless they come from from_theory."
             )
         key = None if key is None else validate.random_key(key)
         tol = validate.real("tol", tol, least=0)

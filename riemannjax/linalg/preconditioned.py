@@ -89,7 +89,7 @@ class _Preconditioned(WorkingSpace):
 
 
 def working_space(space: Space, precondition: Operator | None, gradient: Tangent) -> WorkingSpace:
-    """`gradient` has the norm 1."""
+    """`gradient` has the norm 1, or is 0."""
     if precondition is None:
         return WorkingSpace(space.inner, space.project, space.dim)
     return _Preconditioned(space, precondition, gradient)

@@ -189,13 +189,9 @@ class Manifold(Frozen, abc.ABC):
         slopes = vectors.gradient_of(lambda c: self.inner(x, v, self._from_entries(x, c)))
         return slopes(self.zero_tangent(x))
 
-    def _capped_units(self, x: Point, lengths: Any) -> Any:
-        """The stopping rule's length for each entry, cut where entries must share a unit.
-
-        An entry along a symmetry has a row of the Hessian as small as the gradient. In a unit of
-        its own, that row would look like a saddle.
-        """
-        return lengths
+    def _pure_numbers(self, x: Point) -> Any:
+        """Which entries are known to have no unit, as an angle or a relative change has none."""
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, bool), self.zero_tangent(x))
 
     @property
     def _factors_points(self) -> bool:
@@ -328,7 +324,7 @@ class TangentSpace(vectors.Space):
         self.whiten, self.unwhiten = at_x(manifold._whiten), at_x(manifold._unwhiten)
         self.moduli, self.from_entries = at_x(manifold._moduli), at_x(manifold._from_entries)
         self.to_entries = at_x(manifold._to_entries)
-        self.capped_units = at_x(manifold._capped_units)
+        self.pure_numbers = at_x(manifold._pure_numbers)
         self.from_coordinates = at_x(manifold._from_coordinates)
         # For the stopping rule, next to a bound on the entries.
         self.has_faces, self.has_curved_faces = manifold._has_faces, manifold._has_curved_faces

@@ -108,8 +108,8 @@ class Factorwise(Manifold):
     def _moduli(self, x: Point, v: Tangent) -> Any:
         return self._each("_moduli", x, v)
 
-    def _capped_units(self, x: Point, lengths: Any) -> Any:
-        return self._each("_capped_units", x, lengths)
+    def _pure_numbers(self, x: Point) -> Any:
+        return self._each("_pure_numbers", x)
 
     def _from_entries(self, x: Point, entries: Tangent) -> Tangent:
         return self._each("_from_entries", x, entries)

@@ -21,7 +21,8 @@ from riemannjax.engine.solution import Solution
 from riemannjax.linalg import vectors
 from riemannjax.linalg.matrices import gram, matmul, sym
 from riemannjax.linalg.matrix_functions.inverse import log_determinant
-from riemannjax.manifolds.groups.general_linear import GeneralLinear
+from riemannjax.manifolds.frames.stiefel import Stiefel
+from riemannjax.manifolds.groups.general_linear import GeneralLinear, UpToRowSizes
 from riemannjax.manifolds.groups.unmixing import Unmixing
 from riemannjax.problems import data, whitening
 from riemannjax.problems.problem import Problem
@@ -88,8 +89,11 @@ def ica(signals: Any, orthogonal: bool = False, *, components: int | None = None
         )
     whitened, white, rank = whitening.of_signals(signals, rows)
     _check_rank("signals", rank, rows)
-    preconditioner = _orthogonal_preconditioner if orthogonal else _ica_preconditioner
-    return _separation(_ica_cost, preconditioner, whitened, white, orthogonal)
+    if orthogonal:
+        return _separation(
+            _ica_cost, _orthogonal_preconditioner, whitened, white, Stiefel(rows, rows)
+        )
+    return _separation(_ica_cost, _ica_preconditioner, whitened, white, GeneralLinear(rows))
 
 
 def joint_diagonalization(matrices: Any, *, components: int | None = None) -> Separation:
@@ -119,10 +123,10 @@ def joint_diagonalization(matrices: Any, *, components: int | None = None) -> Se
     _check_rank("matrices", rank, rows)
     if not validate.is_traced(is_sound) and not is_sound.all():
         raise ValueError(
-            f"Matrix {is_sound.argmin()} is not symmetric and positive definite, so the cost has "
-            "no minimum. A covariance needs more samples than there are sources."
+            f"Matrix {is_sound.argmin()} is not symmetric and positive definite. A covariance is "
+            "definite only if it comes from more samples than there are sources."
         )
-    return _separation(_pham_cost, _pham_preconditioner, whitened, white, orthogonal=False)
+    return _separation(_pham_cost, _pham_preconditioner, whitened, white, UpToRowSizes(rows))
 
 
 def _source_count(components: int | None, channels: int) -> int:
@@ -142,13 +146,15 @@ def _check_rank(name: str, rank: Array, sources: int) -> None:
 
 
 def _separation(
-    cost: Cost, preconditioner: Any, whitened: Array, white: Whitening, orthogonal: bool
+    cost: Cost,
+    preconditioner: Any,
+    whitened: Array,
+    white: Whitening,
+    group: GeneralLinear | Stiefel,
 ) -> Separation:
     rows, columns = white.matrix.shape
-    is_group = rows == columns and not orthogonal
-    manifold = (
-        GeneralLinear(rows) if is_group else Unmixing(white.matrix, white.inverse, orthogonal)
-    )
+    is_group = rows == columns and isinstance(group, GeneralLinear)
+    manifold = group if is_group else Unmixing(white.matrix, white.inverse, group)
     start = lax.stop_gradient(white.matrix)
     return Separation(cost, manifold, (whitened, white), start, preconditioner=preconditioner)
 
@@ -227,5 +233,5 @@ def _pham_cost(w: Array, matrices: Array, white: Whitening) -> Array:
 
 def _pham_preconditioner(w: Array, v: Array, matrices: Array, white: Whitening) -> Array:
     variances = _variances(white.divided(w), matrices)
-    # The cost ignores the size of each row, so any positive diagonal will do.
+    # Tangent vectors have no diagonal here, so any will do.
     return _inverse_of_blocks(gram(1 / variances, variances) / len(matrices), 1.0, v)

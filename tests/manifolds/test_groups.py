@@ -313,3 +313,23 @@ def test_the_inverse_that_spares_the_threads_of_blas_is_numpy_s(x64):
     expected = np.linalg.inv(a)
     found = jax.jit(lambda a, b: jax.jvp(inverse, (a,), (b,)))(a, change)
     assert_close(found, (expected, -expected @ change @ expected), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "group", ["jaxlie", pytest.param("general-linear", marks=pytest.mark.slow)]
+)
+def test_a_very_soft_coordinate_is_not_taken_for_a_symmetry(group):
+    """Both costs are least at 0, and start at a saddle whose way out is 1e8 times softer."""
+    if group == "jaxlie":
+        manifold, x0 = rj.LieGroup(jaxlie.SO3), jaxlie.SO3.identity()
+
+        def cost(turn):
+            return jnp.sum(turn.as_matrix()[:2, 2] ** 2) + 1e-8 * (1 + turn.as_matrix()[0, 0])
+    else:
+        manifold, x0 = rj.GeneralLinear(2), jnp.eye(2)
+
+        def cost(w):
+            return w[0, 1] ** 2 + w[1, 0] ** 2 + 1e-8 * jnp.sum(1 + jnp.cos(jnp.log(jnp.diag(w))))
+
+    found = rj.minimize(cost, manifold, x0)
+    assert found.converged and found.value < 1e-12

@@ -61,6 +61,20 @@ def test_one_that_varies_with_x_leads_from_a_saddle_to_the_minimum(solver, dtype
 
 
 @pytest.mark.slow
+def test_a_gradient_whose_square_underflows_hides_no_saddle():
+    found = rj.minimize(
+        lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4,
+        rj.Euclidean(2),
+        jnp.array([1e-25, 0]),
+        solver=rj.ARC(second_order=True),
+        tol=1e-5,
+        key=key(),
+        preconditioner=lambda x, v: v,
+    )
+    assert found.converged and abs(found.value + 0.25) < 1e-6
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tagd", "arc-lanczos", "lbfgs"])
 @pytest.mark.parametrize("factor", [pytest.param(np.nan, marks=pytest.mark.exhaustive), -1.0])
 def test_a_wrong_one_gives_no_false_verdict(name, factor):

@@ -103,13 +103,22 @@ def find_units(
     faint = 16 * roundoff.gradient_noise(frame.objective, at)
     typical = frame.objective.manifold.typical_distance(at.x)
 
+    # An entry along a symmetry has a row as small as the gradient, which would look like a saddle
+    # if scaled to size 1. Only for a pure number is it safe to cap the length: any curvature that
+    # this hides changes the cost by less than its round-off over a step of 1.
+    most = vectors.tiny(at.x) ** -0.5
+    cap = jnp.minimum(lax.rsqrt(jnp.abs(at.value)), most)
+    longest = jax.tree.map(lambda pure: jnp.where(pure, cap, most), space.pure_numbers())
+
     def spaced(length: Array, spacing: Array) -> Array:
         # Near x = 0 the cost may add x to larger numbers. Their size is unknown, so the lesser of 1
         # and an estimate of the distance from the start stands in for it.
         hidden = epsilon ** (2 / 3) * jnp.minimum(jnp.sqrt(frame.start_scale) * length, 1)
         return jnp.maximum(jnp.maximum(stride * length, spacing), hidden)
 
-    def refined(d: Array, size: Array, last_size: Array, slope: Array, early: Array) -> Array:
+    def refined(
+        d: Array, size: Array, last_size: Array, slope: Array, most: Array, early: Array
+    ) -> Array:
         # A row's size comes from one random vector, so it changes d in full only if it is large,
         # or was small twice in a row and there are rounds left to correct a mistake.
         trusted = (size > _CHANCE**-0.5) | (early & (jnp.maximum(size, last_size) < _CHANCE))
@@ -117,7 +126,7 @@ def find_units(
         curved = d * jnp.where(trusted, lax.rsqrt(size), mild)
         # Without curvature, a slope must still stand clear of the noise.
         straight = jnp.where(slope > 0, stride / slope, d)
-        return jnp.minimum(jnp.where(size > 0, curved, straight), vectors.tiny(d) ** -0.5)
+        return jnp.minimum(jnp.where(size > 0, curved, straight), most)
 
     def widened(spacing: Array, step: Array, pull: Array, slope: Array) -> Array:
         # If an entry's slope did not change, rounding may have erased the step, so lengthen it.
@@ -145,10 +154,11 @@ def find_units(
         spacings = s.spacings
         if hessian is None:
             spacings = jax.tree.map(widened, spacings, steps, pulls, slopes)
-        refining = functools.partial(refined, early=early)
         following = _Survey(
             round=s.round + 1,
-            lengths=space.capped_units(jax.tree.map(refining, s.lengths, sizes, s.sizes, rises)),
+            lengths=jax.tree.map(
+                functools.partial(refined, early=early), s.lengths, sizes, s.sizes, rises, longest
+            ),
             spacings=spacings,
             response=response,
             sizes=sizes,

@@ -100,14 +100,26 @@ class GeneralLinear(ArrayManifold):
     def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
         return coordinates.reshape(self._shape)
 
-    def _capped_units(self, x: Array, lengths: Array) -> Array:
-        # Many costs ignore the size of each row. Eᵢᵢ is a pure number, and so is √(EᵢⱼEⱼᵢ).
-        if self.n == 1:
-            return lengths
-        is_diagonal, roots = jnp.eye(self.n, dtype=bool), jnp.sqrt(lengths)
-        most = jnp.mean(roots * roots.T, where=~is_diagonal)
-        return jnp.where(is_diagonal, jnp.minimum(lengths, most), lengths)
+    def _pure_numbers(self, x: Array) -> Array:
+        # The diagonal scales each row. The other entries mix the units of two rows.
+        return jnp.eye(self.n, dtype=bool)
 
     def typical_distance(self, x: Array) -> Real:
         # A change of each row by half of itself.
         return max(1.0, math.sqrt(self.n) / 2)
+
+
+class UpToRowSizes(GeneralLinear):
+    """For a cost that ignores the size of each row: relative changes have a diagonal of 0."""
+
+    _from_coordinates = ArrayManifold._from_coordinates
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n - 1)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return self.to_tangent(x, super().project(x, v))
+
+    def to_tangent(self, x: Array, v: Array) -> Array:
+        return jnp.where(jnp.eye(self.n, dtype=bool), 0, v)

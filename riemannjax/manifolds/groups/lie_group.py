@@ -180,15 +180,10 @@ class LieGroup(Manifold):
         """That of `retract`, along which v stays as it is."""
         return jax.jvp(lambda y: self.velocity(y, v), (x,), (self.velocity(x, v),))[1]
 
-    def _capped_units(self, x: Point, lengths: Array) -> Array:
-        # Angles share a unit. They are the coordinates whose Killing form is negative.
+    def _pure_numbers(self, x: Point) -> Array:
+        # The angles are the coordinates whose Killing form is negative.
         brackets = _brackets(self.group)
-        is_angle = np.einsum("kij,kji->k", brackets, brackets) < -1e-6
-        if is_angle.sum() < 2:
-            return lengths
-        others = is_angle & ~np.eye(self.dim, dtype=bool)
-        most = jnp.mean(jnp.broadcast_to(lengths, others.shape), axis=1, where=others)
-        return jnp.where(is_angle, jnp.minimum(lengths, most), lengths)
+        return jnp.asarray(np.einsum("kij,kji->k", brackets, brackets) < -1e-6)
 
     def _from_coordinates(self, x: Point, coordinates: Array) -> Array:
         return coordinates

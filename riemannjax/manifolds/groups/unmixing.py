@@ -21,16 +21,16 @@ class Unmixing(ArrayManifold):
     #: K, and a right inverse of it.
     whitening: Array
     colouring: Array
-    orthogonal: bool
+    #: That of B: `GeneralLinear` or a square `Stiefel`.
+    group: ArrayManifold
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.whitening.shape[-2:]
 
     @property
-    def _group(self) -> ArrayManifold:
-        n = self._shape[0]
-        return Stiefel(n, n) if self.orthogonal else GeneralLinear(n)
+    def _is_orthogonal(self) -> bool:
+        return isinstance(self.group, Stiefel)
 
     def _to_group(self, x: Array) -> Array:
         return matmul(x, self.colouring.astype(x.dtype))
@@ -39,32 +39,32 @@ class Unmixing(ArrayManifold):
         return matmul(b, self.whitening.astype(b.dtype))
 
     def _array(self, name: str, value: Array) -> Array:
-        is_tangent = name in ("u", "v") and jnp.shape(value) == self._group._shape
-        return self._group._array(name, value) if is_tangent else super()._array(name, value)
+        is_tangent = name in ("u", "v") and jnp.shape(value) == self.group._shape
+        return self.group._array(name, value) if is_tangent else super()._array(name, value)
 
     @property
     def dim(self) -> int:
-        return self._group.dim
+        return self.group.dim
 
     def random_point(self, key: Array) -> Array:
-        return self._from_group(self._group.random_point(key))
+        return self._from_group(self.group.random_point(key))
 
     def nearest(self, y: Array) -> Array:
-        return self._from_group(self._group.nearest(self._to_group(y)))
+        return self._from_group(self.group.nearest(self._to_group(y)))
 
     def defect(self, x: Array) -> Array:
         # Where K is ill-conditioned, rounding the entries of x changes B by this much.
         blur = vectors.epsilon(x) * jnp.max(matmul(abs(x), abs(self.colouring).astype(x.dtype)))
-        return jnp.maximum(self._group.defect(self._to_group(x)) - 4 * blur, 0)
+        return jnp.maximum(self.group.defect(self._to_group(x)) - 4 * blur, 0)
 
     def zero_tangent(self, x: Array) -> Array:
-        return jnp.zeros_like(x, shape=self._group._shape)
+        return jnp.zeros_like(x, shape=self.group._shape)
 
     def project(self, x: Array, v: Array) -> Array:
         return self.to_tangent(x, jnp.linalg.solve(self._to_group(x).T, self._to_group(v).T).T)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
-        return skew(v) if self.orthogonal else v
+        return skew(v) if self._is_orthogonal else self.group.to_tangent(self._to_group(x), v)
 
     def velocity(self, x: Array, v: Array) -> Array:
         return matmul(v, x)
@@ -74,12 +74,9 @@ class Unmixing(ArrayManifold):
 
     def retract(self, x: Array, v: Array) -> Array:
         b = self._to_group(x)
-        moved = self._group.retract(b, matmul(v, b) if self.orthogonal else v)
+        moved = self.group.retract(b, matmul(v, b) if self._is_orthogonal else v)
         # Only the change goes through K, or its round-off would move x at every step.
         return x + self._from_group(moved - b)
 
-    def _capped_units(self, x: Array, lengths: Array) -> Array:
-        return self._group._capped_units(self._to_group(x), lengths)
-
     def typical_distance(self, x: Array) -> Real:
-        return self._group.typical_distance(self._to_group(x))
+        return self.group.typical_distance(self._to_group(x))

@@ -196,7 +196,7 @@ class CubicSteps(ModelBased):
 def _space(objective: Objective, state: State) -> WorkingSpace:
     """The tangent space, in whose norm the model's cubic term is measured."""
     space = TangentSpace(objective.manifold, state.x)
-    gradient = vectors.scale(1 / model_unit(state), state.iterate.grad)
+    gradient = vectors.scale(vectors.reciprocal(state.grad_norm), state.iterate.grad)
     if (given := given_preconditioner(objective, state.x)) is None:
         return working_space(space, None, gradient)
     # At a critical point, the tolerance on curvature must hold in the manifold's own metric.

@@ -39,7 +39,7 @@ class Run(NamedTuple):
     #: Added to the negative gradient, it gives the next direction.
     momentum: Tangent
     value: Array
-    #: Whether those two were interpolated.
+    #: Whether `gradient` and `value` were interpolated.
     is_estimate: Array
     #: The expected curvature along the next direction; 0 if unknown.
     curvature: Array
