@@ -35,7 +35,9 @@ def read_signals(path, channels=None):
         raise ValueError(f"{path} does not say how many channels it has. Pass --channels.")
     else:
         rows = [line for line in path.read_text(encoding="utf-8-sig").splitlines() if line.strip()]
-        table = np.loadtxt(rows, delimiter=",", quotechar='"', ndmin=2) if rows else np.zeros(0)
+        # With comments allowed, a row that starts with #N/A would be dropped unseen.
+        settings = {"delimiter": ",", "quotechar": '"', "comments": None, "ndmin": 2}
+        table = np.loadtxt(rows, **settings) if rows else np.zeros(0)
     if table.ndim != 2 or min(table.shape) < 2 or table.dtype.kind not in "iuf":
         raise ValueError(f"{path} must hold real numbers for two channels or more.")
     return (table.T if len(table) > table.shape[1] else table).astype(float)

@@ -34,6 +34,7 @@ def test_each_format_gives_channels_by_samples(tmp_path):
     [
         ("a.fdt", bytes(24), None, "Pass --channels"),
         ("a.fdt", bytes(20), 2, "whole samples"),
+        ("a.csv", b"1,2\n#N/A,3\n4,5\n", None, "#N/A"),
         ("a.csv", b"", None, "two channels"),
         ("a.csv", b"1\n2\n3\n", None, "two channels"),
     ],
