@@ -20,8 +20,9 @@ def normalized(space: Space, precondition: Operator, gradient: Tangent) -> Opera
     """
     first = precondition(gradient)
     size = vectors.norm(first, space.inner)
-    factor = jnp.abs(space.inner(gradient, first) / size) / size
-    return lambda v: vectors.scale(jnp.where(size > 0, factor, 1), precondition(v))
+    slope = space.inner(gradient, first) / size
+    factor = vectors.reciprocal(jnp.where(size > 0, size / jnp.abs(slope), 1))
+    return lambda v: vectors.scale(factor, precondition(v))
 
 
 class _Paired(NamedTuple):
