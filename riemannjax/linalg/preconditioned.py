@@ -35,15 +35,15 @@ class _Paired(NamedTuple):
 class WorkingSpace(Space):
     """The space that an inner solver runs in. Without a preconditioner it is the given one."""
 
-    #: The norm here of the unit gradient.
+    #: This space's norm of the gradient, whose norm in the given space is 1.
     gradient_length: Real = 1.0
 
     def raised(self, slope: Tangent) -> Any:
-        """The vector here for a gradient or a Hessian product of the given space."""
+        """A gradient or a Hessian product of the given space, with P applied to it."""
         return slope
 
     def raised_unit(self, unit: Tangent) -> Any:
-        """A unit vector here, for one of the given space."""
+        """`raised`, for a unit vector, and scaled to the norm 1 in this space."""
         return unit
 
     def step_of(self, v: Any) -> Tangent:

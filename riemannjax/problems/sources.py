@@ -28,8 +28,8 @@ from riemannjax.problems import data, whitening
 from riemannjax.problems.problem import Problem
 from riemannjax.problems.whitening import Whitening
 
-# Blocks are made at least this convex, since that of two Gaussian sources is singular. A turn of
-# two sources has less curvature to begin with.
+# Floors on the eigenvalues of a block, which is singular for two Gaussian sources. The second is
+# for orthogonal ICA, whose curvatures are smaller.
 _LEAST_CURVATURE, _LEAST_TURN_CURVATURE = 0.1, 0.01
 # A product of this many factors between 1 and 2 stays within float32's range.
 _MOST_FACTORS = 64
@@ -233,5 +233,5 @@ def _pham_cost(w: Array, matrices: Array, white: Whitening) -> Array:
 
 def _pham_preconditioner(w: Array, v: Array, matrices: Array, white: Whitening) -> Array:
     variances = _variances(white.divided(w), matrices)
-    # Tangent vectors have no diagonal here, so any will do.
+    # On `UpToRowSizes` the diagonal of v is 0, so its divisor does not matter.
     return _inverse_of_blocks(gram(1 / variances, variances) / len(matrices), 1.0, v)

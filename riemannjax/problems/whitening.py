@@ -38,7 +38,7 @@ def _rough(
     axes, spreads = axes[:, :rows], jnp.where(rank < rows, jnp.nan, spreads[None, :rows])
     matrix, inverse = (axes / spreads).T, axes * spreads
     if rows == len(sizes):
-        # Turning back to the channels leaves data that are white already as they are.
+        # Rotate back from the principal axes, so that K is the identity for white data.
         matrix, inverse = matmul(axes, matrix), matmul(inverse, axes.T)
     return matrix * vectors.reciprocal(sizes)[None, :], sizes[:, None] * inverse
 

@@ -104,7 +104,7 @@ _programs = _Cache(_MOST_PROGRAMS)
 
 
 def _signature_of(arrays: list[Any]) -> _Signature:
-    # A call runs an empty program, and is ten times as fast as `eval_shape`.
+    # A call runs an empty program by JAX's fast path, which `eval_shape` lacks.
     return _signature.eval_shape(arrays) if is_tracing() else _signature(arrays)
 
 
